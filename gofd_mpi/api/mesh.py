@@ -1,0 +1,97 @@
+"""The mesh that users hold."""
+
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gofd_mpi import arguments
+from gofd_mpi.cleaning import clean, from_arrays
+from gofd_mpi.errors import MeshError
+from gofd_mpi.mesh.distribution import distribute
+from gofd_mpi.mesh.gathering import gather
+from gofd_mpi.mesh.part import MeshPart
+from gofd_mpi.mesh.refinement import refine, require_room
+from gofd_mpi.parallel.collective import fail_together
+from gofd_mpi.parallel.memory import MemoryLimit
+from gofd_mpi.parallel.runtime import MPI
+from gofd_mpi.readers import RawMesh, read_mesh
+
+
+class Mesh:
+    """A mesh of a domain in 1D, 2D or 3D, spread over the ranks. All methods are collective.
+
+    Parameters
+    ----------
+    points : (n, d) array
+    cells : (m, k) array of int
+        Only rank 0's arrays are used; the other ranks may pass None.
+    comm : mpi4py communicator, optional
+        The world by default.
+
+    Attributes
+    ----------
+    comm : mpi4py communicator
+    dim, num_vertices, num_cells : int
+    measure : float
+        The length, area or volume.
+    notices : tuple of str
+        What was changed to make a conforming mesh of simplices.
+    """
+
+    def __init__(
+        self, points: ArrayLike | None, cells: ArrayLike | None, *, comm: MPI.Comm | None = None
+    ) -> None:
+        self._adopt(*_clean_on_root(comm, lambda: from_arrays(points, cells)))
+
+    @classmethod
+    def read(
+        cls, path: str | os.PathLike[str], *, h: float | None = None, comm: MPI.Comm | None = None
+    ) -> "Mesh":
+        """Read a mesh file, or have Gmsh mesh a geometry file with edges of about `h`."""
+        h = None if h is None else arguments.positive("h", h)
+        return cls._wrap(*_clean_on_root(comm, lambda: read_mesh(Path(path), h), f"{path}: "))
+
+    def refine(self, times: int = 1) -> "Mesh":
+        """Return the mesh with every edge halved, `times` times over."""
+        times = arguments.integer("refine", times, 0, 64)
+        cells = self.num_cells * 2.0 ** (self.dim * times)
+        require_room(MemoryLimit.of(self.comm), self.dim, cells, self.comm.size)
+        part = self._part
+        for _ in range(times):
+            part = refine(part)
+        return self._wrap(part, self.notices)
+
+    def gather(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return the (n, D) points and (m, d + 1) cells on rank 0, and None elsewhere."""
+        whole = gather(self._part.with_fields())
+        return None if whole is None else (whole.points, whole.cells)
+
+    def __repr__(self) -> str:
+        return f"<Mesh: {self.dim}D, {self.num_vertices:,} vertices, {self.num_cells:,} cells>"
+
+    @classmethod
+    def _wrap(cls, part: MeshPart, notices: Iterable[str] = ()) -> "Mesh":
+        mesh = cls.__new__(cls)
+        mesh._adopt(part, notices)
+        return mesh
+
+    def _adopt(self, part: MeshPart, notices: Iterable[str]) -> None:
+        self._part = part
+        self.comm, self.dim, self.notices = part.comm, part.dim, tuple(notices)
+        self.num_vertices, self.num_cells = part.num_vertices, part.num_cells
+        self.measure = part.measure
+
+
+def _clean_on_root(
+    comm: MPI.Comm | None, load: Callable[[], RawMesh], error_prefix: str = ""
+) -> tuple[MeshPart, list[str]]:
+    comm = MPI.COMM_WORLD if comm is None else comm
+    with fail_together(comm):
+        try:
+            cleaned = clean(load()) if comm.rank == 0 else None
+        except MeshError as error:
+            raise MeshError(f"{error_prefix}{error}") from error.__cause__
+    return distribute(comm, cleaned), comm.bcast(cleaned.notices if cleaned else None)

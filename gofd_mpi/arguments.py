@@ -1,0 +1,47 @@
+"""Checks of the numbers and names that users pass. None needs MPI."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+from gofd_mpi.errors import InputError
+
+
+def fractional_order(s: object) -> float:
+    """Return `s`, which must lie strictly between 0 and 1."""
+    value = _real("s", s)
+    if not 0 < value < 1:
+        hint = f". For an order α = {value:g}, give s = α/2 = {value / 2:g}" * (1 <= value < 2)
+        raise InputError(f"s must lie strictly between 0 and 1 (s = α/2), not {value:g}{hint}")
+    return value
+
+
+def positive(name: str, number: object, below: float = math.inf) -> float:
+    """Return `number`, which must be positive and less than `below`."""
+    value = _real(name, number)
+    if not 0 < value < below:
+        expected = "positive and finite" if below == math.inf else f"between 0 and {below:g}"
+        raise InputError(f"{name} must be {expected}, not {value:g}")
+    return value
+
+
+def integer(name: str, number: object, least: int, most: int = 2**31 - 1) -> int:
+    """Return `number`, which must be a whole number from `least` to `most`."""
+    if isinstance(number, Integral) and not isinstance(number, bool):
+        value = int(number)
+        if least <= value <= most:
+            return value
+    raise InputError(f"{name} must be a whole number from {least} to {most}, not {number!r}")
+
+
+def choice(name: str, value: object, choices: Collection[str]) -> str:
+    """Return `value`, which must be one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return value
+
+
+def _real(name: str, number: object) -> float:
+    if not isinstance(number, Real) or isinstance(number, bool):
+        raise InputError(f"{name} must be a number, not {number!r}")
+    return float(number)

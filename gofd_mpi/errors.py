@@ -1,0 +1,29 @@
+"""The failures and warnings that users can expect. Errors are raised on all ranks."""
+
+
+class GofdError(Exception):
+    """The base of every expected failure."""
+
+
+class InputError(GofdError, ValueError):
+    """An argument, expression, callback or file that cannot be used."""
+
+
+class MeshError(InputError):
+    """A mesh that cannot be read, or that describes no domain."""
+
+
+class ResourceError(InputError):
+    """A run too large for the memory, or for the integers of PETSc or MPI."""
+
+
+class ConvergenceError(GofdError):
+    """An iteration that did not reach its tolerance."""
+
+
+class InstallationError(GofdError):
+    """A missing or mismatched dependency, or a launcher that does not fit the MPI."""
+
+
+class GofdWarning(UserWarning):
+    """The result stands, but may be less accurate than was asked."""

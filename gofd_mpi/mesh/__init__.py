@@ -1,0 +1,1 @@
+"""The distributed simplicial mesh, and what can be done with it."""

@@ -1,0 +1,59 @@
+"""Spread a mesh over the ranks, and find its boundary."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gofd_mpi.cleaning import CleanMesh
+from gofd_mpi.mesh.part import MeshPart
+from gofd_mpi.parallel.collective import global_sum
+from gofd_mpi.parallel.routing import Rendezvous
+from gofd_mpi.parallel.runtime import MPI
+
+
+def distribute(comm: MPI.Comm, mesh: CleanMesh | None) -> MeshPart:
+    """Spread rank 0's mesh over the ranks. Collective."""
+    dim, id_bound, embedding, names = comm.bcast(
+        mesh and (mesh.points.shape[1], len(mesh.points), mesh.embedding, list(mesh.fields))
+    )
+    points = mesh.points if mesh else np.empty((0, dim))
+    cells = mesh.cells if mesh else np.empty((0, dim + 1))
+    whole = MeshPart(
+        comm,
+        points,
+        cells.astype(np.int32),
+        ids=np.arange(len(points)),
+        id_bound=id_bound,
+        exposed=np.zeros(len(cells), np.uint8),
+        on_boundary=np.zeros(len(points), bool),
+        embedding=embedding,
+        fields={name: mesh.fields[name] if mesh else np.empty(0) for name in names},
+        spare=mesh.spare if mesh else None,
+    )
+    return find_boundary(rebalance(whole.select_cells(np.arange(len(cells)))))
+
+
+def rebalance(part: MeshPart) -> MeshPart:
+    """Cut the mesh across its longest axis, into slices of equal cell counts. Collective."""
+    comm = part.comm
+    if comm.size == 1:
+        return part
+    lower, upper = part.bounds
+    axis = np.argmax(upper - lower)
+    centres = part.points[:, axis][part.cells.T].mean(axis=0)
+    bin_count = 256 * comm.size
+    bins = ((centres - lower[axis]) / (upper - lower)[axis] * bin_count).astype(int)
+    counts = global_sum(comm, np.bincount(bins, minlength=bin_count + 1))
+    ranks = (np.cumsum(counts) - counts) * comm.size // part.num_cells
+    return part.send_cells(np.arange(len(centres)), ranks[bins])
+
+
+def find_boundary(part: MeshPart) -> MeshPart:
+    """Mark the facets that only one cell has, and their vertices. Collective."""
+    corners = part.dim + 1
+    ids = part.ids[part.cells]
+    facets = np.concatenate([np.delete(ids, corner, axis=1) for corner in range(corners)])
+    facets.sort(axis=1)
+    alone = Rendezvous(part.comm, facets, part.id_bound).sum(np.ones(len(facets), np.int8)) == 1
+    exposed = np.packbits(alone.reshape(corners, -1), axis=0, bitorder="little")[0]
+    return replace(part, exposed=exposed).with_boundary_vertices()

@@ -1,0 +1,75 @@
+"""Measures, gradients and heights of simplices.
+
+Arrays here have the cell as their last axis, so that NumPy's inner loops run over cells.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+_CHUNK = 8192  # The temporaries of this many cells stay in cache.
+
+
+def chunks(count: int, length: int = _CHUNK) -> Iterator[slice]:
+    """Cut ``range(count)`` into slices; there is always at least one."""
+    for start in range(0, max(count, 1), length):
+        yield slice(start, min(start + length, count))
+
+
+def corner_chunks(points: np.ndarray, cells: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield slices of the cells, each with its coordinates indexed [axis, corner, cell]."""
+    columns = np.ascontiguousarray(points.T)
+    for chunk in chunks(len(cells)):
+        yield chunk, columns.take(cells[chunk].T, axis=1)
+
+
+def scaled_gradients(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return det · ∇λ, indexed like `corners`, and det, the signed measure times d!."""
+    edges = corners[:, 1:] - corners[:, :1]
+    result = np.empty_like(corners)
+    if len(corners) == 1:
+        result[0, 1] = 1
+    elif len(corners) == 2:
+        result[0, 1], result[1, 1] = edges[1, 1], -edges[0, 1]
+        result[0, 2], result[1, 2] = -edges[1, 0], edges[0, 0]
+    else:
+        for edge in range(3):
+            result[:, edge + 1] = cross(edges[:, edge - 2], edges[:, edge - 1])
+    result[:, 0] = -result[:, 1:].sum(axis=1)
+    return result, np.einsum("ac,ac->c", result[:, 1], edges[:, 0])
+
+
+def cross(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
+    """Return the components of a × b, for vectors along axis 0."""
+    return [a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)]
+
+
+def signed_measures(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return each cell's length, area or volume, negative where it is reversed."""
+    determinants = np.empty(len(cells))
+    for chunk, corners in corner_chunks(points, cells):
+        determinants[chunk] = scaled_gradients(corners)[1]
+    return determinants / math.factorial(points.shape[1])
+
+
+def heights(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return each cell's smallest altitude."""
+    result = np.empty(len(cells))
+    for chunk, corners in corner_chunks(points, cells):
+        normals, determinants = scaled_gradients(corners)
+        result[chunk] = abs(determinants) / np.sqrt((normals**2).sum(axis=0).max(axis=0))
+    return result
+
+
+def qualities(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return each cell's mean ratio: 1 for a regular simplex, 0 for a flat one."""
+    dim = points.shape[1]
+    first, second = np.triu_indices(dim + 1, 1)
+    regular_determinant = math.sqrt((dim + 1) / 2**dim)
+    result = np.empty(len(cells))
+    for chunk, corners in corner_chunks(points, cells):
+        mean_square = ((corners[:, first] - corners[:, second]) ** 2).sum(axis=0).mean(axis=0)
+        determinants = abs(scaled_gradients(corners)[1])
+        result[chunk] = (determinants / regular_determinant) ** (2 / dim) / mean_square
+    return result

@@ -1,0 +1,153 @@
+"""One rank's part of a distributed simplicial mesh."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from gofd_mpi.cleaning import Embedding, SpareVertices
+from gofd_mpi.mesh.geometry import signed_measures
+from gofd_mpi.parallel.collective import global_max, global_min, global_sum
+from gofd_mpi.parallel.routing import Rendezvous, Route
+from gofd_mpi.parallel.runtime import MPI
+
+
+@dataclass(frozen=True, eq=False)
+class MeshPart:
+    """The cells that one rank holds, and their vertices.
+
+    Each cell is on one rank. A vertex is on every rank that uses it, with the same bits.
+    Methods and cached properties are collective unless they say otherwise.
+
+    Attributes
+    ----------
+    points : (n, d) array of float64
+    cells : (m, d + 1) array of int32
+        Indices into `points`, in either orientation.
+    ids : (n,) array of int64
+        Global vertex numbers, the same on any number of ranks.
+    id_bound : int
+        The numbers below it belong to `ids` on some rank, or to `spare`.
+    exposed : (m,) array of uint8
+        Bit k is set where the facet opposite corner k lies on the boundary.
+    on_boundary : (n,) array of bool
+    fields : dict of (n,) arrays of float64
+        Piecewise linear data, which refinement and redistribution carry along.
+    spare : SpareVertices or None
+        On rank 0 of a mesh that a user gave.
+    is_unit_ball : bool
+        Whether the mesh stands for the unit ball, so that boundary vertices belong on its sphere.
+    """
+
+    comm: MPI.Comm
+    points: np.ndarray
+    cells: np.ndarray
+    ids: np.ndarray
+    id_bound: int
+    exposed: np.ndarray
+    on_boundary: np.ndarray
+    embedding: Embedding
+    fields: dict[str, np.ndarray] = field(default_factory=dict)
+    spare: SpareVertices | None = None
+    is_unit_ball: bool = False
+
+    @property
+    def dim(self) -> int:
+        return self.points.shape[1]
+
+    @cached_property
+    def num_cells(self) -> int:
+        return global_sum(self.comm, len(self.cells))
+
+    @cached_property
+    def num_vertices(self) -> int:
+        """The number of vertices that cells use."""
+        return self.id_bound - global_sum(self.comm, len(self.spare.ids) if self.spare else 0)
+
+    @cached_property
+    def cell_measures(self) -> np.ndarray:
+        """Not collective."""
+        return abs(signed_measures(self.points, self.cells))
+
+    @cached_property
+    def measure(self) -> float:
+        return global_sum(self.comm, self.cell_measures.sum())
+
+    @cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper corners of the bounding box."""
+        return global_min(self.comm, self.points), global_max(self.comm, self.points)
+
+    def vertex_copies(self) -> Rendezvous:
+        """Return the means to sum over the copies of each vertex, or to pick one of them."""
+        return Rendezvous(self.comm, self.ids, self.id_bound)
+
+    def boundary_facets(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (k, d) vertices of this rank's boundary facets, and their cells.
+
+        Not collective.
+        """
+        owners = [np.flatnonzero(self.exposed >> corner & 1) for corner in range(self.dim + 1)]
+        facets = [np.delete(self.cells[cells], k, axis=1) for k, cells in enumerate(owners)]
+        return np.concatenate(facets), np.concatenate(owners)
+
+    def with_fields(self, **fields: np.ndarray) -> "MeshPart":
+        """Return the same mesh with these fields in place of its own. Not collective."""
+        return replace(self, fields=fields)
+
+    def with_boundary_vertices(self) -> "MeshPart":
+        """Return the mesh with `on_boundary` worked out from `exposed`."""
+        touched = np.zeros(len(self.points))
+        touched[self.boundary_facets()[0]] = 1
+        return replace(self, on_boundary=self.vertex_copies().sum(touched) > 0)
+
+    def select_vertices(self, kept: np.ndarray, cells: np.ndarray) -> "MeshPart":
+        """Return the part with only the vertices `kept`, which `cells` index. Not collective."""
+        return replace(
+            self,
+            cells=cells.astype(np.int32, copy=False),
+            points=self.points.take(kept, axis=0),
+            ids=self.ids[kept],
+            on_boundary=self.on_boundary[kept],
+            fields={name: values[kept] for name, values in self.fields.items()},
+        )
+
+    def select_cells(self, chosen: np.ndarray) -> "MeshPart":
+        """Return the part with only the cells at the indices `chosen`. Not collective."""
+        cells = self.cells.take(chosen, axis=0)
+        used = np.zeros(len(self.points), bool)
+        used[cells] = True
+        renumbered = (np.cumsum(used, dtype=np.int32) - 1)[cells]
+        chosen_cells = replace(self, exposed=self.exposed[chosen])
+        return chosen_cells.select_vertices(np.flatnonzero(used), renumbered)
+
+    def send_cells(self, chosen: np.ndarray, destinations: np.ndarray) -> "MeshPart":
+        """Send cell ``chosen[i]`` to rank ``destinations[i]``, and return what arrives here."""
+        # Each vertex travels once to each rank that needs it.
+        parcels = [
+            self.select_cells(chosen[destinations == rank])
+            for rank in np.flatnonzero(np.bincount(destinations))
+        ] or [self.select_cells(chosen)]
+        ranks = np.flatnonzero(np.bincount(destinations)) if len(chosen) else np.zeros(1, int)
+        by_vertex = Route(self.comm, np.repeat(ranks, [len(p.points) for p in parcels]))
+        by_cell = Route(self.comm, np.repeat(ranks, [len(p.cells) for p in parcels]))
+
+        ids, first, merged = np.unique(
+            by_vertex.forward(np.concatenate([p.ids for p in parcels])), True, True
+        )
+        starts = np.cumsum(by_vertex.received) - by_vertex.received
+        cells = by_cell.forward(np.concatenate([p.cells for p in parcels]))
+        cells += np.repeat(starts.astype(np.int32), by_cell.received)[:, None]
+
+        def arriving(vertex_data: list[np.ndarray]) -> np.ndarray:
+            return by_vertex.forward(np.concatenate(vertex_data)).take(first, axis=0)
+
+        return replace(
+            self,
+            ids=ids,
+            cells=merged.astype(np.int32)[cells],
+            exposed=by_cell.forward(np.concatenate([p.exposed for p in parcels])),
+            points=arriving([p.points for p in parcels]),
+            on_boundary=arriving([p.on_boundary for p in parcels]),
+            fields={name: arriving([p.fields[name] for p in parcels]) for name in self.fields},
+        )

@@ -1,0 +1,151 @@
+"""Uniform refinement by edgewise (Freudenthal) subdivision, in any dimension and in parallel."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from gofd_mpi.mesh.distribution import rebalance
+from gofd_mpi.mesh.geometry import corner_chunks
+from gofd_mpi.mesh.part import MeshPart
+from gofd_mpi.parallel.memory import MemoryLimit
+from gofd_mpi.parallel.routing import Rendezvous, unique_rows
+
+#: Maps vertex values, (n, d + 1) vertex indices and as many barycentric weights to n values.
+Blend = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+_PEAK_BYTES_PER_CELL = {1: 250, 2: 180, 3: 130}
+
+
+def require_room(limit: MemoryLimit, dim: int, cells: float, ranks: int) -> None:
+    """Refuse to make a mesh of so many cells if it cannot fit."""
+    limit.require(
+        _PEAK_BYTES_PER_CELL[dim] * cells / ranks,
+        f"a mesh of {cells:.3g} cells",
+        "Use a larger --h or a smaller --refine, or more nodes",
+    )
+
+
+def refine(part: MeshPart, divisions: int = 2) -> MeshPart:
+    """Cut every edge into equal pieces. The vertices keep their numbers. Collective."""
+    fine = subdivide(rebalance(part), divisions, range(divisions**part.dim))
+    if fine.is_unit_ball:
+        moved = fine.on_boundary & (fine.ids >= part.id_bound)
+        fine.points[moved] /= np.linalg.norm(fine.points[moved], axis=1, keepdims=True)
+    return fine
+
+
+def blend_linearly(values: np.ndarray, parents: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The `Blend` of straight cells. It adds in a fixed order, so all ranks get the same bits."""
+    total = np.zeros((len(parents), *values.shape[1:]))
+    for parent, weight in zip(parents.T, weights.T, strict=True):
+        total += (values.take(parent, axis=0).T * weight).T
+    return total
+
+
+def subdivide(
+    part: MeshPart, divisions: int, children: range, place: Blend = blend_linearly
+) -> MeshPart:
+    """Make `children`, some or all of the divisions^d, of each of this rank's cells. Collective."""
+    part = _with_shortest_diagonals(part)
+    lattice, template = _template(part.dim, divisions, children)
+    lattice_ids, id_bound = _number_lattice(part, lattice, divisions)
+    distinct, local = unique_rows(lattice_ids.reshape(-1, 1))
+    local = local.astype(np.int32).reshape(lattice_ids.shape)
+
+    cell, lattice_point = np.divmod(distinct, max(len(lattice), 1))
+    by_id = np.argsort(part.ids[part.cells], axis=1).astype(np.int8)[cell]
+    parents = part.cells[cell[:, None], by_id]
+    weights = lattice[lattice_point[:, None], by_id] / divisions
+    fine = replace(
+        part,
+        points=place(part.points, parents, weights),
+        cells=local.take(template, axis=1).reshape(-1, part.dim + 1),
+        ids=lattice_ids.ravel()[distinct],
+        id_bound=id_bound,
+        exposed=_inherited_facets(lattice, template)[part.exposed].ravel(),
+        fields={name: blend_linearly(f, parents, weights) for name, f in part.fields.items()},
+    )
+    return fine.with_boundary_vertices()
+
+
+def _with_shortest_diagonals(part: MeshPart) -> MeshPart:
+    """Order corners so that the edge inside a cut tetrahedron, from mid-02 to mid-13, is short."""
+    if part.dim < 3:
+        return part
+    orders = np.array([[0, 1, 2, 3], [0, 2, 1, 3], [0, 1, 3, 2]])
+    choice = np.empty(len(part.cells), int)
+    for chunk, corners in corner_chunks(part.points, part.cells):
+        a, b, c, d = (corners[:, orders[:, k]] for k in range(4))
+        lengths = (((a - b) + (c - d)) ** 2).sum(axis=0)
+        # Rounding must not break ties, or a scaled mesh would be cut differently.
+        choice[chunk] = np.argmax(lengths <= 1.0001 * lengths.min(axis=0), axis=0)
+    order = orders[choice]
+    bits = (part.exposed[:, None] >> order & 1) << np.arange(4)
+    cells = np.take_along_axis(part.cells, order, axis=1)
+    return replace(part, cells=cells, exposed=bits.sum(axis=1).astype(np.uint8))
+
+
+def _template(dim: int, divisions: int, children: range) -> tuple[np.ndarray, np.ndarray]:
+    """Return integer barycentric coordinates of lattice points, and the children that join them.
+
+    Each unit cube of [0, divisions]^d gives the simplex that climbs its axes in order. Sorting
+    the coordinates folds these onto the simplex x₁ ≤ … ≤ x_d, which they then tile.
+    """
+    cubes = np.unravel_index(np.arange(children.start, children.stop), (divisions,) * dim)
+    corners = np.stack(cubes, axis=1)[:, None] + np.tri(dim + 1, dim, -1, dtype=int)
+    corners = np.sort(corners, axis=2).reshape(-1, dim)
+    distinct, template = unique_rows(corners)
+    lattice = np.diff(corners[distinct], axis=1, prepend=0, append=divisions)
+    return lattice, template.reshape(-1, dim + 1)
+
+
+def _inherited_facets(lattice: np.ndarray, template: np.ndarray) -> np.ndarray:
+    """Return the `exposed` bits of each child, indexed [parent's bits, child]."""
+    corners = template.shape[1]
+    on_parent_facets = np.packbits(lattice == 0, axis=1, bitorder="little")[:, 0][template.T]
+    parent_bits = np.arange(2**corners, dtype=np.uint8)[:, None]
+    table = np.zeros((2**corners, len(template)), np.uint8)
+    for corner in range(corners):
+        shared = np.bitwise_and.reduce(np.delete(on_parent_facets, corner, axis=0))
+        table |= (shared & parent_bits != 0).astype(np.uint8) << corner
+    return table
+
+
+def _number_lattice(part: MeshPart, lattice: np.ndarray, divisions: int) -> tuple[np.ndarray, int]:
+    """Return the global id of each lattice point in each cell, and the new bound on ids.
+
+    A point lies inside one vertex, edge, face or cell. Its id follows from that simplex's
+    number, and from its weights in the order of the simplex's vertex ids.
+    """
+    corner_ids = part.ids[part.cells]
+    ids = np.empty((len(corner_ids), len(lattice)), np.int64)
+    points, corners = np.nonzero(lattice == divisions)
+    ids[:, points] = corner_ids[:, corners]
+
+    id_bound = part.id_bound
+    for size in range(2, min(part.dim + 1, divisions) + 1):
+        faces = np.array(list(combinations(range(part.dim + 1), size)))
+        keys = np.sort(corner_ids[:, faces], axis=2).reshape(-1, size)
+        distinct, groups = unique_rows(keys)
+        numbers, count = Rendezvous(part.comm, keys[distinct], part.id_bound).number()
+        inside_each = math.comb(divisions - 1, size - 1)
+        first_ids = id_bound + inside_each * numbers[groups].reshape(-1, len(faces))
+        inside_some = (lattice > 0).sum(axis=1) == size
+        for face, first_id in zip(faces, first_ids.T, strict=True):
+            points = np.flatnonzero(inside_some & (lattice[:, face] > 0).all(axis=1))
+            by_id = face[np.argsort(corner_ids[:, face], axis=1)]
+            ids[:, points] = (first_id + _composition_rank(lattice[points][:, by_id])).T
+        id_bound += count * inside_each
+    return ids, id_bound
+
+
+def _composition_rank(weights: np.ndarray) -> np.ndarray:
+    """Number the ways to write a total as positive terms, by the combinatorial number system."""
+    rank, cut = 0, -1
+    for k in range(weights.shape[-1] - 1):
+        cut = cut + weights[..., k]
+        rank = rank + math.prod(cut - j for j in range(k + 1)) // math.factorial(k + 1)
+    return np.asarray(rank)

@@ -1,0 +1,79 @@
+"""Give every interior edge, face and cell an interior vertex.
+
+A piecewise linear function that vanishes on the boundary also vanishes on each interior simplex
+whose vertices all lie there. Left alone, such a simplex would act as a cut in the domain.
+"""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from gofd_mpi.mesh.part import MeshPart
+from gofd_mpi.mesh.refinement import blend_linearly
+from gofd_mpi.parallel.routing import Rendezvous
+
+
+def split_pinned(part: MeshPart) -> MeshPart:
+    """Split those simplices at their centres; return `part` if there are none. Collective."""
+    for size in range(2, part.dim + 2):
+        part = _split(part, np.array(list(combinations(range(part.dim + 1), size))))
+    return part
+
+
+def _split(part: MeshPart, faces: np.ndarray) -> MeshPart:
+    """Split the pinned simplices that have the corners in one of the rows of `faces`."""
+    face_bits = (1 << faces).sum(axis=1).astype(np.uint8)
+    corner_bits = np.packbits(part.on_boundary[part.cells.T], axis=0, bitorder="little")[0]
+    near = np.flatnonzero(corner_bits & (corner_bits - 1))
+    row, face = np.nonzero(corner_bits[near, None] & face_bits == face_bits)
+    cell = near[row]
+    parents = part.cells[cell[:, None], faces[face]]
+    parents = np.take_along_axis(parents, np.argsort(part.ids[parents], axis=1), axis=1)
+
+    in_boundary_facet = part.exposed[cell] & ~face_bits[face] != 0
+    pinned = Rendezvous(part.comm, part.ids[parents], part.id_bound).sum(in_boundary_facet) == 0
+    cell, face, parents = cell[pinned], face[pinned], parents[pinned]
+    numbers, count = Rendezvous(part.comm, part.ids[parents], part.id_bound).number()
+    if count == 0:
+        return part
+
+    numbers, first, centre = np.unique(numbers, True, True)
+    centres = np.full((len(part.cells), len(faces)), -1, np.int32)
+    centres[cell, face] = len(part.points) + centre
+    cells, exposed = _split_in_order(part.cells, part.exposed, centres, faces)
+
+    def extended(values: np.ndarray) -> np.ndarray:
+        weights = np.full(parents[first].shape, 1 / faces.shape[1])
+        return np.concatenate([values, blend_linearly(values, parents[first], weights)])
+
+    return replace(
+        part,
+        points=extended(part.points),
+        cells=cells,
+        ids=np.concatenate([part.ids, part.id_bound + numbers]),
+        id_bound=part.id_bound + count,
+        exposed=exposed,
+        on_boundary=np.pad(part.on_boundary, (0, len(first))),
+        fields={name: extended(values) for name, values in part.fields.items()},
+    )
+
+
+def _split_in_order(
+    cells: np.ndarray, exposed: np.ndarray, centres: np.ndarray, faces: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Split each cell at its `centres`, highest first, so that neighbours agree on their facets."""
+    finished = []
+    while True:
+        done = centres.max(axis=1) < 0
+        finished.append((cells[done], exposed[done]))
+        if done.all():
+            break
+        parent = np.repeat(np.flatnonzero(~done), faces.shape[1])
+        moved = faces[centres[~done].argmax(axis=1)].ravel()
+        cells, centres = cells[parent], centres[parent]
+        cells[np.arange(len(cells)), moved] = centres.max(axis=1)
+        # Only the facet opposite the moved corner, and the faces without it, are the parent's.
+        exposed = exposed[parent] & (1 << moved).astype(np.uint8)
+        centres[(faces == moved[:, None, None]).any(axis=2)] = -1
+    return np.concatenate([c for c, _ in finished]), np.concatenate([e for _, e in finished])

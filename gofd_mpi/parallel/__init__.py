@@ -1,0 +1,1 @@
+"""MPI and PETSc start-up, collective failure, routing of rows, memory limits and timing."""

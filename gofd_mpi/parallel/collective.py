@@ -1,0 +1,107 @@
+"""Reductions, and ways to turn a failure on one rank into the same error on all."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gofd_mpi.errors import GofdError, ResourceError
+from gofd_mpi.parallel.runtime import MPI
+
+T = TypeVar("T")
+
+
+def share(count: int, comm: MPI.Comm, rank: int | None = None) -> range:
+    """Return a rank's block of ``range(count)``, cut as mpi4py-fft cuts its pencils."""
+    rank = comm.rank if rank is None else rank
+    length, longer = divmod(count, comm.size)
+    start = rank * length + min(rank, longer)
+    return range(start, start + length + (rank < longer))
+
+
+def share_owner(indices: np.ndarray, count: int, comm: MPI.Comm) -> np.ndarray:
+    """Return the rank whose `share` holds each index; those out of range go to the ends."""
+    length, longer = divmod(count, comm.size)
+    ranks = np.arange(1, min(comm.size, max(count, 1)))
+    return np.searchsorted(ranks * length + np.minimum(ranks, longer), indices, side="right")
+
+
+def offset(comm: MPI.Comm, count: int) -> int:
+    """Return the sum of `count` over the lower ranks. Collective."""
+    return comm.exscan(int(count)) or 0
+
+
+def _reduce(comm: MPI.Comm, values: Any, operation: MPI.Op) -> Any:
+    result = np.array(values, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), operation)
+    return result if result.ndim else result.item()
+
+
+def global_sum(comm: MPI.Comm, values: Any) -> Any:
+    """Sum a number or an array, entry by entry, over the ranks. Collective."""
+    return _reduce(comm, values, MPI.SUM)
+
+
+def global_min(comm: MPI.Comm, values: np.ndarray) -> Any:
+    """Return the minimum along axis 0 of a distributed array, as floats. Collective."""
+    return -global_max(comm, -np.asarray(values, float))
+
+
+def global_max(comm: MPI.Comm, values: np.ndarray) -> Any:
+    """Return the maximum along axis 0 of a distributed array, as floats. Collective."""
+    # NumPy reduces a tall array several times faster when its columns are contiguous.
+    columns = np.asfortranarray(values, float)
+    return _reduce(comm, columns.max(axis=0, initial=-np.inf), MPI.MAX)
+
+
+def global_any(comm: MPI.Comm, flags: Any) -> bool:
+    """Return whether any flag on any rank is set. Collective."""
+    return global_sum(comm, int(np.any(flags))) > 0
+
+
+class Faults:
+    """Holds this rank's first failure back until all ranks can raise it together."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm = comm
+        self.first: Exception | None = None
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Run a block that does not communicate, and hold what it raises."""
+        try:
+            yield
+        except Exception as error:
+            self.first = self.first or error
+
+    def raise_any(self) -> None:
+        """Raise the lowest failed rank's error as a `GofdError`. Collective."""
+        error, self.first = self.first, None
+        failed = _reduce(self.comm, self.comm.size if error is None else self.comm.rank, MPI.MIN)
+        if failed == self.comm.size:
+            return
+        kind, message = self.comm.bcast(error and self._describe(error), root=failed)
+        raise kind(message) from (error.__cause__ if isinstance(error, GofdError) else error)
+
+    def _describe(self, error: Exception) -> tuple[type[GofdError], str]:
+        if isinstance(error, GofdError):
+            return type(error), str(error)
+        kind = ResourceError if isinstance(error, MemoryError) else GofdError
+        return kind, f"{type(error).__name__} on rank {self.comm.rank}: {error}"
+
+
+@contextmanager
+def fail_together(comm: MPI.Comm) -> Iterator[None]:
+    """Run a block that does not communicate; if it raises on one rank, raise on all. Collective."""
+    faults = Faults(comm)
+    with faults.held():
+        yield
+    faults.raise_any()
+
+
+def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Call `work` on rank 0, and give every rank its small result or its error. Collective."""
+    with fail_together(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)

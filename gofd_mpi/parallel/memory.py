@@ -1,0 +1,107 @@
+"""How much memory a run may use, and the refusal of one that would need more."""
+
+import os
+import re
+import resource
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from gofd_mpi.errors import InputError, ResourceError
+from gofd_mpi.parallel.runtime import MPI
+
+#: What a rank holds once Python, MPI, PETSc and SciPy are loaded.
+BASELINE_BYTES = 110 * 2**20
+
+_UNITS = "KMGTPE"
+
+
+def parse_size(size: str | float) -> int:
+    """Return the bytes in a size such as ``"4G"``, ``"500 MB"`` or ``2e9``. G is 2³⁰."""
+    pattern = rf"(\d+\.?\d*|\.\d+)(E\+?\d\d?)?\s*(?:([{_UNITS}])I?)?B?"
+    match = re.fullmatch(pattern, str(size).strip().upper())
+    if not match or not 0 < float(match[1]) < 1e30:
+        raise InputError(f"max_memory must be a size such as 4G or 500M, not {size!r}")
+    unit = 1024 ** (_UNITS.index(match[3]) + 1) if match[3] else 1
+    return int(float(match[1] + (match[2] or "")) * unit)
+
+
+def format_size(size: float) -> str:
+    """Return a count of bytes as, for example, ``"1.5 GB"``."""
+    power = sum(size >= 1000 * 1024**k for k in range(len(_UNITS)))
+    return f"{size / 1024**power:.3g} {_UNITS[power - 1] if power else ''}B"
+
+
+def peak_bytes() -> int:
+    """Return the largest resident size that this process has had."""
+    # On Linux, ru_maxrss starts from the parent's peak.
+    if match := re.search(r"VmHWM:\s*(\d+) kB", _read("/proc/self/status")):
+        return int(match[1]) * 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else peak * 1024
+
+
+@dataclass(frozen=True)
+class MemoryLimit:
+    """The bytes that each rank may use, and the words that say why."""
+
+    per_rank: float
+    source: str
+
+    @classmethod
+    def of(cls, comm: MPI.Comm, max_memory: str | float | None = None) -> "MemoryLimit":
+        """Share `max_memory`, or else what a node allows, among the node's ranks. Collective."""
+        asked = None if max_memory is None else (parse_size(max_memory), "--max-memory")
+        hosts = comm.allgather(MPI.Get_processor_name())
+        neighbours = hosts.count(hosts[comm.rank])
+        size, source = asked or min(_node_limits())
+        limits = [(size / neighbours, f"{source} allows {format_size(size)} a node")]
+        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if address_space != resource.RLIM_INFINITY:
+            limits.append((address_space, "ulimit -v"))
+        return cls(*min(comm.allgather(min(limits))))
+
+    def allows(self, size: float) -> bool:
+        """Return whether a rank can hold `size` bytes on top of the baseline."""
+        return BASELINE_BYTES + size <= self.per_rank
+
+    def require(self, size: float, what: str, remedy: str) -> None:
+        """Refuse `what` unless `size` bytes fit. Every rank must pass the same size."""
+        if not self.allows(size):
+            raise ResourceError(
+                f"{what} needs about {format_size(BASELINE_BYTES + size)} of memory per rank, but "
+                f"each has {format_size(self.per_rank)} ({self.source}). {remedy}"
+            )
+
+
+def _read(path: str | Path) -> str:
+    try:
+        return Path(path).read_text(errors="replace")
+    except OSError:
+        return ""
+
+
+def _node_limits() -> Iterator[tuple[int, str]]:
+    yield os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), "the hardware"
+    for limit in _cgroup_limits(_read("/proc/self/cgroup"), Path("/sys/fs/cgroup")):
+        yield limit, "the cgroup"
+    per_node, per_cpu, cpus = (
+        int(value) if (value := os.environ.get(f"SLURM_{name}", "")).isdecimal() else 0
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    if megabytes := per_node or per_cpu * cpus:
+        yield megabytes * 2**20, "SLURM"
+
+
+def _cgroup_limits(membership: str, root: Path) -> Iterator[int]:
+    """Yield the limits of this process's cgroup and its ancestors, in version 2 or 1."""
+    for line in membership.splitlines():
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        group = Path(path.lstrip("/"))
+        for ancestor in (group, *group.parents):
+            if (limit := _read(root / controllers / ancestor / name).strip()).isdecimal():
+                yield int(limit)

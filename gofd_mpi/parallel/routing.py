@@ -1,0 +1,124 @@
+"""Move rows of NumPy arrays between ranks, and number or look up distributed keys."""
+
+import math
+
+import numpy as np
+
+from gofd_mpi.parallel.collective import global_sum, offset, share_owner
+from gofd_mpi.parallel.runtime import MPI
+
+
+class Route:
+    """A plan to send row i of an array to rank ``destinations[i]``. All methods are collective.
+
+    Rows arrive ordered by their source rank, and then as they were on it.
+    """
+
+    def __init__(self, comm: MPI.Comm, destinations: np.ndarray) -> None:
+        self.comm = comm
+        in_order = bool(np.all(destinations[1:] >= destinations[:-1]))
+        # Narrow integers get a radix sort.
+        narrow = destinations.astype(np.min_scalar_type(comm.size))
+        self._order = None if in_order else np.argsort(narrow, kind="stable")
+        self._sent = np.bincount(narrow, minlength=comm.size)
+        self.received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self.received)
+
+    def forward(self, rows: np.ndarray) -> np.ndarray:
+        """Send the rows, and return those that arrive here."""
+        ordered = rows if self._order is None else rows.take(self._order, axis=0)
+        return self._exchange(ordered, self._sent, self.received)
+
+    def backward(self, answers: np.ndarray) -> np.ndarray:
+        """Send one answer back for each row that arrived; return them in the sender's order."""
+        ordered = self._exchange(answers, self.received, self._sent)
+        if self._order is None:
+            return ordered
+        result = np.empty_like(ordered)
+        result[self._order] = ordered
+        return result
+
+    def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        if self.comm.size == 1:
+            return rows
+        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        # Counting rows instead of bytes keeps large messages within MPI's 32-bit counts.
+        row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
+        self.comm.Alltoallv(
+            [np.ascontiguousarray(rows), (sent, np.cumsum(sent) - sent), row],
+            [result, (received, np.cumsum(received) - received), row],
+        )
+        row.Free()
+        return result
+
+
+def gather_rows(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """Return all ranks' rows on rank 0, and no rows elsewhere. Collective."""
+    return Route(comm, np.zeros(len(rows), int)).forward(rows)
+
+
+def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Group equal rows of non-negative integers, far faster than ``np.unique(axis=0)``.
+
+    Returns the index of one row of each group, in lexicographic order, and each row's group.
+    """
+    keys = np.zeros(len(rows), np.int64)
+    for column in rows.T:
+        radix = int(column.max(initial=0)) + 1
+        if (int(keys.max(initial=0)) + 1) * radix >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * radix + column
+    order = np.argsort(keys)
+    keys = keys[order]
+    starts = np.ones(len(rows), bool)
+    starts[1:] = keys[1:] != keys[:-1]
+    groups = np.empty(len(rows), np.int64)
+    groups[order] = np.cumsum(starts) - 1
+    return order[starts], groups
+
+
+class Rendezvous:
+    """Brings equal keys together, wherever they are. All methods are collective.
+
+    Parameters
+    ----------
+    keys : (n, k) or (n,) array of int
+        Rows such as the sorted vertex ids of an edge. They may repeat, on a rank and across ranks.
+    bound : int
+        Exceeds every entry of the first column.
+    """
+
+    def __init__(self, comm: MPI.Comm, keys: np.ndarray, bound: int) -> None:
+        keys = keys[:, None] if keys.ndim == 1 else keys
+        self.comm = comm
+        self._route = Route(comm, share_owner(keys[:, 0], bound, comm))
+        distinct, self._groups = unique_rows(self._route.forward(keys))
+        self._count = len(distinct)
+
+    def number(self) -> tuple[np.ndarray, int]:
+        """Return each key's place among the distinct keys in sorted order, and their count."""
+        numbers = self._route.backward(self._groups + offset(self.comm, self._count))
+        return numbers, global_sum(self.comm, self._count)
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """Return for each key the sum of `values`, (n, ...), over all its copies, as floats."""
+        arrived = self._route.forward(values)
+        columns = arrived.reshape(len(arrived), math.prod(values.shape[1:])).T
+        sums = np.stack([np.bincount(self._groups, c, self._count) for c in columns], axis=1)
+        sums = sums.astype(float, copy=False)  # bincount of nothing gives integers.
+        return self._route.backward(sums[self._groups].reshape(arrived.shape))
+
+    def is_first(self) -> np.ndarray:
+        """Mark exactly one copy of each key: the first one on the lowest rank."""
+        first = np.empty(self._count, np.int64)
+        positions = np.arange(len(self._groups))
+        first[self._groups[::-1]] = positions[::-1]
+        return self._route.backward(first[self._groups] == positions)
+
+
+def fetch_from_root(comm: MPI.Comm, table: np.ndarray | None, indices: np.ndarray) -> np.ndarray:
+    """Return ``table[indices]``, where only rank 0 holds the table. Collective."""
+    empty = comm.bcast(table[:0] if comm.rank == 0 and table is not None else None)
+    route = Route(comm, np.zeros(len(indices), int))
+    wanted = route.forward(indices)
+    return route.backward(table[wanted] if comm.rank == 0 and table is not None else empty)
