@@ -45,12 +45,3 @@ def pytest_runtest_makereport(item):
         print(f"\nFAILED on rank {MPI.COMM_WORLD.rank}: {item.nodeid}\n{report.longreprtext}")
         print(flush=True)
         MPI.COMM_WORLD.Abort(1)
-
-
-def pytest_configure(config):
-    # pytest-mpi's summary repeats on every rank, and holds a NUL byte from Open MPI.
-    for plugin in config.pluginmanager.get_plugins():
-        if type(plugin).__name__ == "MPIPlugin":
-            for hook in config.hook.pytest_terminal_summary.get_hookimpls():
-                if hook.plugin is plugin:
-                    hook.function = lambda *_: None
