@@ -1,0 +1,65 @@
+"""Five ways to get T, the Fourier coefficients of ψ(ξ) = (Σ 4 sin²(ξ_i/2))^s.
+
+Choosing a kernel loads neither NumPy nor MPI; computing one does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from gofd_mpi import arguments
+from gofd_mpi.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from gofd_mpi.parallel.runtime import MPI
+
+KERNELS = ("exact", "fft", "nufft", "spectral", "modified-spectral")
+
+_SAMPLED = ("fft", "nufft", "modified-spectral")
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A way to get T, with the paper's M (`points`) and n_G (`gauss_points`)."""
+
+    name: str = "exact"
+    points: int | None = None
+    gauss_points: int = 64
+
+    def __post_init__(self) -> None:
+        arguments.choice("kernel", self.name, KERNELS)
+        gauss_points = arguments.integer("gauss_points", self.gauss_points, 1, 1024)
+        object.__setattr__(self, "gauss_points", gauss_points)
+        if self.points is None:
+            return
+        if self.name not in _SAMPLED:
+            raise InputError(
+                f"kernel_points applies only to the kernels {', '.join(_SAMPLED)}, "
+                f"not to {self.name}"
+            )
+        object.__setattr__(self, "points", arguments.integer("kernel_points", self.points, 2))
+
+    def slab(self, s: float, shape: Sequence[int], comm: MPI.Comm) -> np.ndarray:
+        """Return T_p for p_0 in ``share(shape[0], comm)`` and all other p_i < shape[i].
+
+        Collective.
+        """
+        from gofd_mpi.kernels import exact
+
+        if self.name != "exact":
+            raise InputError(f"the {self.name} kernel is not available yet")
+        return exact.slab(s, shape, comm)
+
+    def points_for(self, shape: Sequence[int]) -> int | None:
+        """Return the M in use, or None for a kernel that has none."""
+        return self.points
+
+    def peak_bytes(self, shape: Sequence[int], ranks: int) -> float:
+        """Estimate the most that a rank holds during `slab`, with the result."""
+        from gofd_mpi.kernels import exact
+
+        return exact.peak_bytes(shape, ranks)

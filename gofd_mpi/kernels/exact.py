@@ -1,0 +1,98 @@
+"""T to rounding error, from T_p = 1/Γ(−s) ∫ (Π g_(p_i)(t) − δ_p0) t^(−1−s) dt.
+
+The trapezoidal rule in ln t makes T a sum of about 200 separable terms, so any block of it
+is a matrix product, and the ranks need not communicate.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gofd_mpi.kernels.heat import has_reached, heat_kernel, returned_heat
+from gofd_mpi.parallel.collective import share
+from gofd_mpi.parallel.runtime import MPI
+
+_STEP = 0.25
+_LOG_ACCURACY = 36
+_CHUNK = 256
+_RECURRENCE_LENGTH = 256
+
+
+def slab(s: float, shape: Sequence[int], comm: MPI.Comm) -> np.ndarray:
+    """Return this rank's rows of T."""
+    rows = share(shape[0], comm)
+    if len(shape) == 1:
+        return closed_form(s, rows)
+    return heat_integral(s, [rows, *map(range, shape[1:])], max(shape))
+
+
+def peak_bytes(shape: Sequence[int], ranks: int) -> float:
+    """Estimate the most that a rank holds during `slab`."""
+    local = [math.ceil(shape[0] / ranks), *shape[1:]]
+    if len(shape) == 1:
+        return 32.0 * local[0]
+    return 8.0 * (math.prod(local) + 1500 * sorted(local)[-2]) + 2**23
+
+
+def closed_form(s: float, offsets: range) -> np.ndarray:
+    """Return the 1D entries −Γ(2s+1) sin(πs)/π · Γ(p−s)/Γ(p+s+1)."""
+    p = np.arange(_RECURRENCE_LENGTH - 1)
+    first = math.gamma(2 * s + 1) / math.gamma(s + 1) ** 2
+    near = np.cumprod(np.r_[first, (p - s) / (p + s + 1)])
+    # Further out the recurrence would gather rounding errors, and Stirling's series has none.
+    far = np.arange(max(offsets.start, len(near)), offsets.stop, dtype=float)
+    cubic, inverse = s * (s + 0.5) * (s + 1), 1 / (far * far)
+    inverse *= cubic / 3 + cubic * (s * s + s - 1 / 3) / 10 * inverse
+    np.exp(inverse, out=inverse)
+    inverse *= -math.gamma(2 * s + 1) * math.sin(math.pi * min(s, 1 - s)) / math.pi
+    inverse *= np.power(far, -1 - 2 * s, out=far)
+    return np.concatenate([near[offsets.start : offsets.stop], inverse])
+
+
+def heat_integral(s: float, block: Sequence[range], reach: int) -> np.ndarray:
+    """Return T on a block of offsets, given as one range an axis. All are below `reach`."""
+    dim = len(block)
+    # Beyond these ends, the integrand's leading term is enough, and sums as a geometric series.
+    first = -_LOG_ACCURACY / (2 - s)
+    last = 2 * math.log(reach + 1) + _LOG_ACCURACY / (dim / 2 + s + 1)
+    times = np.exp(_STEP * np.arange(math.floor(first / _STEP), math.ceil(last / _STEP) + 1))
+    weights = -_STEP * s / math.gamma(1 - s) * times**-s
+    late_tail = weights[-1] * (4 * math.pi * times[-1]) ** (-dim / 2) * _tail(dim / 2 + s)
+    early_tail = weights[0] * times[0] * _tail(1 - s)
+
+    values = _separable_sum(times, weights, late_tail, block)
+    for neighbour in np.eye(dim, dtype=int).tolist():
+        if all(p in offsets for p, offsets in zip(neighbour, block, strict=True)):
+            values[tuple(map(range.index, block, neighbour))] += early_tail
+    if all(0 in offsets for offsets in block):
+        # With e^(−2·dim·t) in place of Π g, the integral is (2·dim)^s.
+        values.flat[0] = (2 * dim) ** s + weights @ returned_heat(times, dim) + late_tail
+    return values
+
+
+def _tail(rate: float) -> float:
+    """Return Σ e^(−rate·k·step) over k ≥ 1."""
+    return 1 / math.expm1(rate * _STEP)
+
+
+def _separable_sum(
+    times: np.ndarray, weights: np.ndarray, constant: float, block: Sequence[range]
+) -> np.ndarray:
+    """Return constant + Σ_t weight · Π g_(p_i)(t), a chunk of the longest axis at a time."""
+    values = np.empty([len(offsets) for offsets in block])
+    if not values.size:
+        return values
+    order = np.argsort(values.shape, kind="stable")
+    *shorter, longest = (block[axis] for axis in order)
+    factors = [heat_kernel(times, offsets) for offsets in shorter]
+    outer, inner = [np.ones((len(times), 1))] * (3 - len(block)) + factors
+    planes = values.transpose(order)[(None,) * (3 - len(block))]
+    for start in range(0, len(longest), _CHUNK):
+        chunk = longest[start : start + _CHUNK]
+        live = slice(int(np.argmax(has_reached(times, chunk.start))), None)
+        along = weights[live, None] * heat_kernel(times[live], chunk)
+        for plane, scale in zip(planes, outer[live].T, strict=True):
+            product = inner[live].T @ (scale[:, None] * along)
+            np.add(product, constant, out=plane[:, start : start + _CHUNK])
+    return values
