@@ -1,0 +1,292 @@
+"""Formulas that users type. They are parsed here, and never handed to Python to evaluate."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from difflib import get_close_matches
+from functools import partial, reduce
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from gofd_mpi.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+MAX_LENGTH = 20_000
+MAX_DEPTH = 100
+
+_CONSTANTS = {"pi": math.pi, "e": math.e}
+
+# Each function's module, its name there, and its number of arguments; None is two or more.
+_FUNCTIONS: dict[str, tuple[str, str, int | None]] = {
+    **{
+        alias: ("numpy", f"arc{name}", 1)
+        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+        for alias in (f"a{name}", f"arc{name}")
+    },
+    **{name: ("numpy", name, 1) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{name: ("numpy", name, 1) for name in ("exp", "expm1", "log", "log1p", "log2", "log10")},
+    **{name: ("numpy", name, 1) for name in ("sqrt", "cbrt", "abs", "sign", "floor", "ceil")},
+    **{name: ("scipy.special", name, 1) for name in ("erf", "erfc", "gamma", "j0", "j1")},
+    "ln": ("numpy", "log", 1),
+    "pow": ("numpy", "power", 2),
+    "atan2": ("numpy", "arctan2", 2),
+    "arctan2": ("numpy", "arctan2", 2),
+    "min": ("numpy", "minimum", None),
+    "max": ("numpy", "maximum", None),
+    "hypot": ("numpy", "hypot", None),
+    "where": ("numpy", "where", 3),
+    "hyp1f1": ("scipy.special", "hyp1f1", 3),
+}
+
+# Unlike Python's, & and | bind more loosely than comparisons, so x>0 & y>0 means what it says.
+_OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER = range(8)
+_OPERATORS = {
+    **dict.fromkeys(("or", "|", "||"), (_OR, "logical_or")),
+    **dict.fromkeys(("and", "&", "&&"), (_AND, "logical_and")),
+    "<": (_COMPARISON, "less"),
+    "<=": (_COMPARISON, "less_equal"),
+    ">": (_COMPARISON, "greater"),
+    ">=": (_COMPARISON, "greater_equal"),
+    "==": (_COMPARISON, "equal"),
+    "!=": (_COMPARISON, "not_equal"),
+    "+": (_SUM, "add"),
+    "-": (_SUM, "subtract"),
+    "*": (_PRODUCT, "multiply"),
+    "/": (_PRODUCT, "divide"),
+    "%": (_PRODUCT, "mod"),
+    **dict.fromkeys(("^", "**"), (_POWER, "power")),
+}
+_PREFIXES = {"-": (_SIGN, "negative"), "+": (_SIGN, "positive"), "not": (_NOT, "logical_not")}
+
+_SPELLINGS = {
+    "π": "pi",
+    "≤": "<=",
+    "≥": ">=",
+    "≠": "!=",
+    **dict(zip("−–×·⋅÷", "--***/", strict=True)),
+}
+_SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
+_SUPERSCRIPT = re.compile(r"⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-−+]?[0-9]+)?")
+_NAME = re.compile(r"[A-Za-z_][A-Za-z_0-9]*")
+_TOKEN = re.compile(
+    rf"{_NUMBER.pattern}|{_NAME.pattern}|{_SUPERSCRIPT.pattern}|[<>=!]=|\*\*|&&|\|\||\S"
+)
+_DECIMAL_COMMA = re.compile(r"[0-9],[0-9]")
+_COMMA_HINT = "Write decimals with a point, as in 0.5, and put a space after any other comma"
+_HINTS = {
+    "=": "Give the right-hand side alone, or compare with ==",
+    "|": "Write abs(x) for |x|",
+    "~": "Write not",
+    "if": "Write where(condition, a, b)",
+    **dict.fromkeys("[]{}", "Use round brackets"),
+}
+
+# A step of a postfix program: a number, a variable, or a function and its count of operands.
+_Step = float | str | tuple[Callable[..., Any], int]
+
+
+class Expression:
+    """A formula in the given variables, such as ``exp(-r^2) * (x > 0)``.
+
+    Attributes
+    ----------
+    text : str
+    names : frozenset of str
+        The variables that it uses.
+    """
+
+    def __init__(self, text: str, variables: Sequence[str]) -> None:
+        self.text = text
+        self._program = _Parser(text, variables).parse()
+        self.names = frozenset(step for step in self._program if isinstance(step, str))
+
+    def __call__(self, points: np.ndarray, **scalars: float) -> np.ndarray:
+        """Return the (n,) values at (n, d) points. They are NaN where the formula is undefined."""
+        import numpy as np
+
+        points = np.asarray(points, float)
+        values: dict[str, Any] = dict(zip("xyz", points.T, strict=False))
+        if "r" in self.names:
+            values["r"] = np.sqrt(np.einsum("ij,ij->i", points, points))
+        values.update({name: float(value) for name, value in scalars.items()})
+        if missing := sorted(self.names - values.keys()):
+            raise InputError(f"{self.text!r} uses {', '.join(missing)}, which has no value here")
+        return np.full(len(points), _run(self._program, values))
+
+    def __repr__(self) -> str:
+        return f"<Expression: {self.text}>"
+
+
+def _run(program: Sequence[_Step], values: dict[str, Any]) -> Any:
+    import numpy as np
+
+    stack: list[Any] = []
+    with np.errstate(all="ignore"):
+        for step in program:
+            if isinstance(step, tuple):
+                function, count = step
+                stack[-count:] = [np.asarray(function(*stack[-count:]), float)]
+            else:
+                stack.append(values[step] if isinstance(step, str) else step)
+    return stack.pop()
+
+
+def _numpy(name: str) -> Callable[..., Any]:
+    return getattr(import_module("numpy"), name)
+
+
+def _fold(function: Callable[..., Any], *operands: Any) -> Any:
+    return reduce(function, operands)
+
+
+def _chain(comparisons: list[Callable[..., Any]], *operands: Any) -> Any:
+    pairs = zip(comparisons, operands, operands[1:], strict=False)
+    return reduce(_numpy("logical_and"), (compare(left, right) for compare, left, right in pairs))
+
+
+class _Parser:
+    """Turns text into a postfix program by precedence climbing, and folds its constants."""
+
+    def __init__(self, text: str, variables: Sequence[str]) -> None:
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"an expression may have {MAX_LENGTH:,} characters, not {len(text):,}")
+        self.text, self.variables = text, variables
+        matches = list(_TOKEN.finditer(text))
+        self.tokens = [*(_SPELLINGS.get(match[0], match[0]) for match in matches), ""]
+        self.starts = [*(match.start() for match in matches), len(text)]
+        self.position = 0
+        self.program: list[_Step] = []
+
+    def parse(self) -> list[_Step]:
+        self._expression(_OR, 0)
+        self._expect("")
+        return self.program
+
+    @property
+    def _token(self) -> str:
+        return self.tokens[self.position]
+
+    def _take(self) -> str:
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def _expression(self, loosest: int, depth: int) -> None:
+        if depth > MAX_DEPTH:
+            self._refuse(f"it is nested more than {MAX_DEPTH} deep")
+        first = self.position
+        self._operand(loosest, depth + 1)
+        while _OPERATORS.get(self._token, (-1, ""))[0] >= loosest:
+            level, name = _OPERATORS[self._take()]
+            # A power groups from the right, and its exponent may have a sign.
+            self._expression(min(level + 1, _SIGN), depth + 1)
+            if level != _COMPARISON:
+                self._emit(_numpy(name), 2, first)
+                continue
+            comparisons = [_numpy(name)]
+            while _OPERATORS.get(self._token, (-1, ""))[0] == _COMPARISON:
+                comparisons.append(_numpy(_OPERATORS[self._take()][1]))
+                self._expression(_SUM, depth + 1)
+            self._emit(partial(_chain, comparisons), len(comparisons) + 1, first)
+
+    def _operand(self, loosest: int, depth: int) -> None:
+        first, token = self.position, self._token
+        if token in _PREFIXES and _PREFIXES[token][0] >= loosest:
+            level, name = _PREFIXES[self._take()]
+            self._expression(level, depth)
+            self._emit(_numpy(name), 1, first)
+            return
+        if token == "(":
+            self._take()
+            self._expression(_OR, depth)
+            self._expect(")")
+        elif token in self.variables:
+            self.program.append(self._take())
+        elif token in _CONSTANTS:
+            self.program.append(_CONSTANTS[self._take()])
+        elif token in _FUNCTIONS:
+            self._call(depth)
+        elif _NUMBER.fullmatch(token):
+            self._constant(float(self._take().replace("−", "-")), first)
+        elif _NAME.fullmatch(token) and token not in (*_OPERATORS, *_PREFIXES):
+            self._refuse_name(token)
+        else:
+            self._refuse_token("a number, a name or '('", _HINTS.get(token))
+        if _SUPERSCRIPT.fullmatch(self._token):
+            self._constant(float(self._take().translate(_SUPERSCRIPTS)), first)
+            self._emit(_numpy("power"), 2, first)
+
+    def _call(self, depth: int) -> None:
+        first, name, count = self.position, self._take(), 0
+        if self._token != "(":
+            self._refuse(f"{name} is a function", f"Write {name}(...)")
+        while count == 0 or self._token == ",":
+            self._take()
+            self._expression(_OR, depth)
+            count += 1
+        self._expect(")")
+        module, attribute, expected = _FUNCTIONS[name]
+        hint = _COMMA_HINT if _DECIMAL_COMMA.search(self._source(first)) else None
+        if count != (expected or max(count, 2)):
+            wanted = f"{expected or 'at least 2'} argument{'s' * (expected != 1)}"
+            self._refuse(f"{name} takes {wanted}, not {count}", hint)
+        if hint and not expected and count > 2:  # max(x, 0,5) is unlikely to mean max(x, 0, 5).
+            self._refuse(f"{self._source(first)} is ambiguous", hint)
+        function = getattr(import_module(module), attribute)
+        self._emit(function if expected else partial(_fold, function), count, first)
+
+    def _emit(self, function: Callable[..., Any], count: int, first: int) -> None:
+        self.program.append((function, count))
+        steps = self.program[-count - 1 :]
+        if all(isinstance(step, float) for step in steps[:-1]):
+            del self.program[-count - 1 :]
+            self._constant(float(_run(steps, {})), first)
+
+    def _constant(self, value: float, first: int) -> None:
+        if not math.isfinite(value):
+            self._refuse(f"{_shortened(self._source(first))} is not a finite real number")
+        self.program.append(value)
+
+    def _source(self, first: int) -> str:
+        """Return the text from token `first` up to the current one."""
+        return self.text[self.starts[first] : self.starts[self.position]].strip()
+
+    def _expect(self, closing: str) -> None:
+        token, hint = self._token, _HINTS.get(self._token)
+        if token == closing:
+            self._take()
+            return
+        if token == "," and _DECIMAL_COMMA.match(self.text, self.starts[self.position] - 1):
+            hint = _COMMA_HINT
+        elif not hint and (token == "(" or _NAME.fullmatch(token) or _NUMBER.fullmatch(token)):
+            hint = "Write products with *, as in 2*x"
+        self._refuse_token("an operator or ')'" if closing else "an operator", hint)
+
+    def _refuse_token(self, wanted: str, hint: str | None) -> NoReturn:
+        found = f"{_shortened(self._token)!r} at character {self.starts[self.position] + 1}"
+        self._refuse(f"expected {wanted}, but found {found if self._token else 'the end'}", hint)
+
+    def _refuse_name(self, name: str) -> NoReturn:
+        known = [*self.variables, *_CONSTANTS, *_FUNCTIONS]
+        hint = f"The variables here are {', '.join(self.variables) or 'none'}"
+        if name in ("np", "numpy", "math"):
+            hint = f"Leave out '{name}.'"
+        elif set(name) <= set(self.variables):
+            hint = f"Write products with *, as in {'*'.join(name[:3])}"
+        elif close := get_close_matches(name.lower(), known, 1, 0.7):
+            hint = f"Did you mean {close[0]}? {hint}"
+        elif self.tokens[self.position + 1] == "(":
+            hint = f"The functions are {', '.join(sorted(_FUNCTIONS))}"
+        self._refuse(f"{_shortened(name)!r} is unknown", hint)
+
+    def _refuse(self, reason: str, hint: str | None = None) -> NoReturn:
+        message = f"cannot use the expression {_shortened(self.text)!r}: {reason}"
+        raise InputError(f"{message}. {hint}" if hint else message)
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= 80 else f"{text[:77]}..."
