@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from gofd_mpi import arguments
 from gofd_mpi.errors import InputError
+from gofd_mpi.kernels.points import axis_points
 
 if TYPE_CHECKING:
     import numpy as np
@@ -48,18 +49,40 @@ class Kernel:
 
         Collective.
         """
-        from gofd_mpi.kernels import exact
+        if self.name == "exact":
+            from gofd_mpi.kernels import exact
 
-        if self.name != "exact":
-            raise InputError(f"the {self.name} kernel is not available yet")
-        return exact.slab(s, shape, comm)
+            return exact.slab(s, shape, comm)
+
+        from gofd_mpi.kernels import fft, nufft, quadrature, spectral
+
+        if self.name == "spectral":
+            return spectral.slab(s, shape, self.gauss_points, comm)
+        rule = nufft.ClusteredRule if self.name == "nufft" else fft.UniformRule
+        points = axis_points(self.name, self.points, shape)
+        modified = self.name == "modified-spectral"
+        values = quadrature.slab(s, shape, rule, points, comm, without_cusp=modified)
+        if modified:
+            values += spectral.slab(s, shape, self.gauss_points, comm)
+        return values
 
     def points_for(self, shape: Sequence[int]) -> int | None:
-        """Return the M in use, or None for a kernel that has none."""
-        return self.points
+        """Return the M in use, or None for a kernel that has none. Refuse one that is too small.
+
+        On a long thin grid the default is smaller on the short axes than this.
+        """
+        return max(axis_points(self.name, self.points, shape)) if self.name in _SAMPLED else None
 
     def peak_bytes(self, shape: Sequence[int], ranks: int) -> float:
         """Estimate the most that a rank holds during `slab`, with the result."""
-        from gofd_mpi.kernels import exact
+        if self.name == "exact":
+            from gofd_mpi.kernels import exact
 
-        return exact.peak_bytes(shape, ranks)
+            return exact.peak_bytes(shape, ranks)
+
+        from gofd_mpi.kernels import quadrature, spectral
+
+        size = spectral.peak_bytes(shape, ranks) if self.name.endswith("spectral") else 0.0
+        if self.name in _SAMPLED:
+            size += quadrature.peak_bytes(shape, axis_points(self.name, self.points, shape), ranks)
+        return size

@@ -1,0 +1,136 @@
+"""Fourier coefficients of ψ by a product of 1D rules, streamed and shared among the ranks.
+
+ψ is even on each axis, so only one octant is sampled. Each rank takes some planes across the
+longest axis, and reduces each line to the wanted coefficients as soon as it is sampled.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+from mpi4py_fft.pencil import Pencil
+
+from gofd_mpi.parallel.collective import fail_together, share
+from gofd_mpi.parallel.runtime import MPI
+
+
+class Rule(Protocol):
+    """A rule for 1/(2π) ∫ f(ξ) cos(pξ) dξ over (−π, π), for even f."""
+
+    #: The nodes, in [0, π].
+    nodes: np.ndarray
+    #: About how many samples it likes to get at once.
+    batch: int
+
+    def __call__(self, lines: np.ndarray, offsets: range) -> np.ndarray:
+        """Turn (k, nodes) samples into (k, offsets) coefficients."""
+
+
+def slab(
+    s: float,
+    shape: Sequence[int],
+    make_rule: Callable[[int], Rule],
+    points: Sequence[int],
+    comm: MPI.Comm,
+    *,
+    without_cusp: bool = False,
+) -> np.ndarray:
+    """Return this rank's rows of the coefficients of ψ, or of ψ − |ξ|^(2s). Collective."""
+
+    def squares(nodes: np.ndarray) -> np.ndarray:
+        return np.stack([2 * np.sin(nodes / 2), nodes][: 1 + without_cusp]) ** 2
+
+    def symbol(sums: np.ndarray) -> np.ndarray:
+        sums **= s
+        return sums[0] - sums[1] if without_cusp else sums[0]
+
+    with fail_together(comm):
+        rules = [make_rule(m) for m in points]
+        if len(shape) == 1:
+            return rules[0](symbol(squares(rules[0].nodes))[None], share(shape[0], comm))[0]
+
+    last = _last_axis(shape)
+    rule = rules[last]
+    with fail_together(comm):
+        mine = share(len(rule.nodes), comm)
+        others = [(r, squares(r.nodes), n) for r, n in zip(rules, shape, strict=True)]
+        del others[last]
+        values = _sample_and_reduce(symbol, squares(rule.nodes[mine.start : mine.stop]), others)
+    values = _transpose(values, len(rule.nodes), comm)
+    with fail_together(comm):
+        values = _reduce(rule, values, shape[last])
+    if last == 0:
+        values = _transpose(values, shape[1], comm)
+    return np.ascontiguousarray(np.moveaxis(values, 1, max(last, 1)))
+
+
+def peak_bytes(shape: Sequence[int], points: Sequence[int], ranks: int) -> float:
+    """Estimate the most that a rank holds during `slab`, with M = `points` on the axes."""
+    lines = 56.0 * sum(points) + 2**26
+    if len(shape) == 1:
+        return lines + 32.0 * shape[0] / ranks
+    last = _last_axis(shape)
+    across = [n for axis, n in enumerate(shape) if axis != last]
+    length = max(points[last] // 2 + 1, shape[last])
+    held = max(math.ceil(length / ranks) * across[0], length * math.ceil(across[0] / ranks))
+    plane = max(m for axis, m in enumerate(points) if axis != last) / 2
+    return lines + (20.0 * held + 24.0 * plane) * math.prod(across[1:])
+
+
+def _last_axis(shape: Sequence[int]) -> int:
+    """Return the longest axis. Any but axis 0 saves a transpose."""
+    return max(range(len(shape)), key=lambda axis: (shape[axis], axis))
+
+
+def _sample_and_reduce(
+    symbol: Callable[[np.ndarray], np.ndarray],
+    sums: np.ndarray,
+    axes: Sequence[tuple[Rule, np.ndarray, int]],
+) -> np.ndarray:
+    """Return the (k, *counts) coefficients along `axes`, each a rule, its squares and a count.
+
+    `sums`, (terms, k), holds what the remaining axes add to the squares at k places.
+    """
+    if not axes:
+        return symbol(sums)
+    (rule, squares, count), *deeper = axes
+    rest = [n for _, _, n in deeper]
+    values = np.empty((sums.shape[1], count, *rest))
+    step = max(1, rule.batch // (len(rule.nodes) * math.prod(rest)))
+    for start in range(0, len(values), step):
+        grid = sums[:, start : start + step, None] + squares[:, None]
+        samples = _sample_and_reduce(symbol, grid.reshape(len(sums), -1), deeper)
+        values[start : start + step] = _reduce(rule, samples.reshape(*grid.shape[1:], *rest), count)
+    return values
+
+
+def _reduce(rule: Rule, samples: np.ndarray, count: int) -> np.ndarray:
+    """Turn (k, nodes, ...) samples into (k, count, ...) coefficients."""
+    lines = np.moveaxis(samples, 1, -1)
+    values = np.empty((*lines.shape[:-1], count))
+    step = max(1, rule.batch // math.prod(lines.shape[1:]))
+    for start in range(0, len(lines), step):
+        some = lines[start : start + step].reshape(-1, len(rule.nodes))
+        values[start : start + step].reshape(-1, count)[:] = rule(some, range(count))
+    return np.moveaxis(values, -1, 1)
+
+
+def _transpose(values: np.ndarray, rows: int, comm: MPI.Comm) -> np.ndarray:
+    """Swap the first two axes of an array whose `rows` are shared among the ranks. Collective."""
+    if comm.size == 1:
+        return values.swapaxes(0, 1)
+    _, columns, *rest = values.shape
+    # A pencil must give each rank at least one row.
+    source = Pencil([comm], (max(rows, comm.size), max(columns, comm.size), *rest), axis=1)
+    target = source.pencil(0)
+    with fail_together(comm):
+        arrived = np.empty(target.subshape)
+        if values.shape != source.subshape:
+            values, unpadded = np.zeros(source.subshape), values
+            values[: len(unpadded), :columns] = unpadded
+        values = np.ascontiguousarray(values)
+    transfer = source.transfer(target, float)
+    transfer.forward(values, arrived)
+    transfer.destroy()
+    return arrived[:rows, : len(share(columns, comm))].swapaxes(0, 1)
