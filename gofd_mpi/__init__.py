@@ -20,6 +20,11 @@ from gofd_mpi.version import __version__
 if TYPE_CHECKING:
     from gofd_mpi import shapes
     from gofd_mpi.api.mesh import Mesh
+    from gofd_mpi.api.solution import Solution
+    from gofd_mpi.api.solve import solve
+    from gofd_mpi.api.solver import Solver
+    from gofd_mpi.api.stiffness import stiffness
+    from gofd_mpi.solver.report import Report
 
 __all__ = [
     "ConvergenceError",
@@ -29,13 +34,23 @@ __all__ = [
     "InstallationError",
     "Mesh",
     "MeshError",
+    "Report",
     "ResourceError",
+    "Solution",
+    "Solver",
     "__version__",
     "shapes",
+    "solve",
+    "stiffness",
 ]
 
 _HOMES = {
     "Mesh": "api.mesh",
+    "Report": "solver.report",
+    "Solution": "api.solution",
+    "Solver": "api.solver",
+    "solve": "api.solve",
+    "stiffness": "api.stiffness",
 }
 
 

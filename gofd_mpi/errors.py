@@ -1,5 +1,7 @@
 """The failures and warnings that users can expect. Errors are raised on all ranks."""
 
+from collections.abc import Sequence
+
 
 class GofdError(Exception):
     """The base of every expected failure."""
@@ -18,7 +20,11 @@ class ResourceError(InputError):
 
 
 class ConvergenceError(GofdError):
-    """An iteration that did not reach its tolerance."""
+    """An iteration that did not reach its tolerance. `residuals` is its history, if it has one."""
+
+    def __init__(self, message: str, residuals: Sequence[float] = ()) -> None:
+        super().__init__(message)
+        self.residuals = tuple(residuals)
 
 
 class InstallationError(GofdError):

@@ -1,6 +1,7 @@
 """The mesh that users hold."""
 
 import os
+import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from gofd_mpi import arguments
 from gofd_mpi.cleaning import clean, from_arrays
-from gofd_mpi.errors import MeshError
+from gofd_mpi.errors import InputError, MeshError
 from gofd_mpi.mesh.distribution import distribute
 from gofd_mpi.mesh.gathering import gather
 from gofd_mpi.mesh.part import MeshPart
@@ -44,7 +45,7 @@ class Mesh:
     def __init__(
         self, points: ArrayLike | None, cells: ArrayLike | None, *, comm: MPI.Comm | None = None
     ) -> None:
-        self._adopt(*_clean_on_root(comm, lambda: from_arrays(points, cells)))
+        self._adopt(_clean_on_root(comm, lambda: from_arrays(points, cells)))
 
     @classmethod
     def read(
@@ -52,17 +53,17 @@ class Mesh:
     ) -> "Mesh":
         """Read a mesh file, or have Gmsh mesh a geometry file with edges of about `h`."""
         h = None if h is None else arguments.positive("h", h)
-        return cls._wrap(*_clean_on_root(comm, lambda: read_mesh(Path(path), h), f"{path}: "))
+        return cls._wrap(_clean_on_root(comm, lambda: read_mesh(Path(path), h), f"{path}: "))
 
     def refine(self, times: int = 1) -> "Mesh":
         """Return the mesh with every edge halved, `times` times over."""
         times = arguments.integer("refine", times, 0, 64)
         cells = self.num_cells * 2.0 ** (self.dim * times)
         require_room(MemoryLimit.of(self.comm), self.dim, cells, self.comm.size)
-        part = self._part
+        part, start = self._part, time.perf_counter()
         for _ in range(times):
             part = refine(part)
-        return self._wrap(part, self.notices)
+        return self._wrap(part.made_since(start))
 
     def gather(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Return the (n, D) points and (m, d + 1) cells on rank 0, and None elsewhere."""
@@ -75,23 +76,32 @@ class Mesh:
     @classmethod
     def _wrap(cls, part: MeshPart, notices: Iterable[str] = ()) -> "Mesh":
         mesh = cls.__new__(cls)
-        mesh._adopt(part, notices)
+        mesh._adopt(part)
         return mesh
 
-    def _adopt(self, part: MeshPart, notices: Iterable[str]) -> None:
+    def _adopt(self, part: MeshPart) -> None:
         self._part = part
-        self.comm, self.dim, self.notices = part.comm, part.dim, tuple(notices)
+        self.comm, self.dim, self.notices = part.comm, part.dim, part.history.notices
         self.num_vertices, self.num_cells = part.num_vertices, part.num_cells
         self.measure = part.measure
 
 
+def part_of(mesh: Mesh) -> MeshPart:
+    """Return this rank's part of what a user has passed as a mesh."""
+    if not isinstance(mesh, Mesh):
+        raise InputError(f"mesh must be a Mesh, such as Mesh.read(path), not {type(mesh).__name__}")
+    return mesh._part
+
+
 def _clean_on_root(
     comm: MPI.Comm | None, load: Callable[[], RawMesh], error_prefix: str = ""
-) -> tuple[MeshPart, list[str]]:
+) -> MeshPart:
+    start = time.perf_counter()
     comm = MPI.COMM_WORLD if comm is None else comm
     with fail_together(comm):
         try:
             cleaned = clean(load()) if comm.rank == 0 else None
         except MeshError as error:
             raise MeshError(f"{error_prefix}{error}") from error.__cause__
-    return distribute(comm, cleaned), comm.bcast(cleaned.notices if cleaned else None)
+    notices = comm.bcast(tuple(cleaned.notices) if cleaned else None)
+    return distribute(comm, cleaned).made_since(start, notices=notices)

@@ -1,5 +1,6 @@
 """Meshes of the built-in shapes: a few coarse cells, of which each rank subdivides a share."""
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations, permutations, product
@@ -72,6 +73,7 @@ def _place_on_shells(points: np.ndarray, parents: np.ndarray, weights: np.ndarra
 
 def mesh_shape(name: str, h: float, comm: MPI.Comm, limit: MemoryLimit) -> MeshPart:
     """Mesh a built-in shape with edges of about `h`. Collective."""
+    start = time.perf_counter()
     corners = _COARSE_CELLS[name]()
     dim = corners.shape[2]
     divisions = max(1, round(min(1 / h, 1e30)))
@@ -91,4 +93,4 @@ def mesh_shape(name: str, h: float, comm: MPI.Comm, limit: MemoryLimit) -> MeshP
     )
     on_every_rank = replace(find_boundary(coarse), comm=comm)
     place = _place_on_shells if name in ("disk", "ball") else blend_linearly
-    return subdivide(on_every_rank, divisions, share(divisions**dim, comm), place)
+    return subdivide(on_every_rank, divisions, share(divisions**dim, comm), place).made_since(start)

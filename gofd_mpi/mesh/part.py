@@ -1,7 +1,9 @@
 """One rank's part of a distributed simplicial mesh."""
 
+import time
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,15 @@ from gofd_mpi.mesh.geometry import signed_measures
 from gofd_mpi.parallel.collective import global_max, global_min, global_sum
 from gofd_mpi.parallel.routing import Rendezvous, Route
 from gofd_mpi.parallel.runtime import MPI
+
+
+@dataclass(frozen=True)
+class History:
+    """How a mesh came about."""
+
+    seconds: float = 0.0
+    notices: tuple[str, ...] = ()
+    is_adapted: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +61,7 @@ class MeshPart:
     fields: dict[str, np.ndarray] = field(default_factory=dict)
     spare: SpareVertices | None = None
     is_unit_ball: bool = False
+    history: History = field(default_factory=History)
 
     @property
     def dim(self) -> int:
@@ -82,6 +94,13 @@ class MeshPart:
         """Return the means to sum over the copies of each vertex, or to pick one of them."""
         return Rendezvous(self.comm, self.ids, self.id_bound)
 
+    def sum_around_vertices(self, cell_values: np.ndarray) -> np.ndarray:
+        """Return at each vertex the sum over this rank's cells around it. Not collective."""
+        sums = np.zeros(len(self.points))
+        for corner in self.cells.T:
+            sums += np.bincount(corner, cell_values, len(sums))
+        return sums
+
     def boundary_facets(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the (k, d) vertices of this rank's boundary facets, and their cells.
 
@@ -94,6 +113,11 @@ class MeshPart:
     def with_fields(self, **fields: np.ndarray) -> "MeshPart":
         """Return the same mesh with these fields in place of its own. Not collective."""
         return replace(self, fields=fields)
+
+    def made_since(self, start: float, **changes: Any) -> "MeshPart":
+        """Add the time since a `perf_counter` reading to the history. Not collective."""
+        seconds = self.history.seconds + time.perf_counter() - start
+        return replace(self, history=replace(self.history, seconds=seconds, **changes))
 
     def with_boundary_vertices(self) -> "MeshPart":
         """Return the mesh with `on_boundary` worked out from `exposed`."""

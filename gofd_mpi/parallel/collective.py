@@ -105,3 +105,18 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     with fail_together(comm):
         result = work() if comm.rank == 0 else None
     return comm.bcast(result)
+
+
+def global_quantile(
+    comm: MPI.Comm, values: np.ndarray, fraction: float, weights: np.ndarray | None = None
+) -> float:
+    """Return a quantile of positive values, to 2%, or infinity if there are none. Collective."""
+    largest = global_max(comm, values)
+    if largest <= 0:
+        return np.inf
+    # The bins scale with the values, and no simple ratio falls on the edge of one.
+    bins = np.minimum(np.log(largest / values) / 0.04 + 0.4321, 2047).astype(int)
+    counts = global_sum(comm, np.bincount(bins, weights, 2048).astype(float))
+    from_smallest = np.cumsum(counts[::-1])
+    found = 2047 - np.searchsorted(from_smallest, fraction * from_smallest[-1], side="right")
+    return largest * np.exp(-0.04 * found)

@@ -1,0 +1,70 @@
+"""The result of a solve."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gofd_mpi.errors import InputError
+from gofd_mpi.mesh.function import MeshFunction
+from gofd_mpi.parallel.collective import fail_together
+from gofd_mpi.solver.data import Data, point_function
+from gofd_mpi.solver.report import Report
+
+_FLATNESS = 1e-6  # How far from a flat mesh, relative to its size, a point still lies in it.
+
+
+class Solution:
+    """A function on a mesh, which outlives its solver. All methods are collective.
+
+    Attributes
+    ----------
+    report : Report
+    """
+
+    def __init__(self, function: MeshFunction, report: Report) -> None:
+        self._function, self.report = function, report
+
+    def __call__(self, points: ArrayLike) -> np.ndarray:
+        """Return the (n,) values at the (n, d) points that this rank passes; 0 outside the mesh.
+
+        For a flat mesh in a larger space, the points may also have the coordinates of its file.
+        """
+        part = self._function.part
+        lower, upper = part.bounds
+        with fail_together(part.comm):
+            targets = _as_points(points, part.dim, len(part.embedding.origin))
+        in_plane = np.ones(len(targets), bool)
+        if targets.shape[1] > part.dim:
+            given, targets = targets, part.embedding.to_mesh(targets)
+            distances = np.linalg.norm(given - part.embedding.to_file(targets), axis=1)
+            in_plane = distances <= _FLATNESS * (upper - lower).max()
+        return np.where(in_plane, self._function.at_points(targets)[0], 0.0)
+
+    def integral(self) -> float:
+        """Return ∫u over the mesh."""
+        return self.report.integral
+
+    def l2_error(self, exact: Data) -> float:
+        """Return the L² norm over the mesh of u minus a number, an expression or a callable."""
+        part = self._function.part
+        with fail_together(part.comm):
+            function = point_function("exact", exact, part.dim)
+        return self._function.l2_distance(function)
+
+    def __repr__(self) -> str:
+        report = self.report
+        return f"<Solution: s = {report.s:g}, {report.dim}D, {report.vertices:,} vertices>"
+
+
+def _as_points(points: ArrayLike, dim: int, file_dim: int) -> np.ndarray:
+    try:
+        array = np.asarray(points, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"points must be an (n, {dim}) array of numbers: {error}") from None
+    if array.size == 0 or (array.ndim < 2 and dim == 1):
+        array = array.reshape(-1, dim)
+    array = np.atleast_2d(array)
+    if array.ndim > 2 or array.shape[1] not in (dim, file_dim):
+        raise InputError(f"points must have the shape (n, {dim}), not {array.shape}")
+    if not np.isfinite(array).all():
+        raise InputError("points must be finite")
+    return array

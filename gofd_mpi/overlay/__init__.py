@@ -1,0 +1,1 @@
+"""The uniform grid, its slabs, and convolution on it."""

@@ -1,0 +1,188 @@
+"""Convolution with an even kernel on a slab-decomposed grid, by a pruned FFT.
+
+Every grid is handled as a 3D one, [plane, line, point], with axes of length 1 where it has
+fewer. The last axis is transformed in the slabs. After one transpose the other two are
+transformed a few modes at a time, in cache. Each axis is padded just before its own transform,
+so no line of zeros is stored, sent or transformed.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from gofd_mpi.overlay.transforms import PaddedLines, Transpose, fast_length
+from gofd_mpi.parallel.collective import Faults, share
+from gofd_mpi.parallel.runtime import MPI
+
+_BATCH_POINTS = 16384  # Three complex buffers of this size stay in a core's own cache.
+
+
+def toeplitz_periods(shape: Sequence[int]) -> tuple[int, ...]:
+    """Return periods for which the circular convolution is the Toeplitz product."""
+    # An even kernel may share its last entry between the two directions.
+    return tuple(fast_length(2 * count - 2) for count in shape)
+
+
+class Convolution:
+    """Circular convolution of values at chosen grid points, with zeros at the others.
+
+    Parameters
+    ----------
+    shape, periods : d ints each
+        Of the whole grid, and of the circular convolution. Each period is even or 1.
+    chosen : array of bool
+        Of the shape of this rank's slab.
+    faults : Faults
+        Holds a failure during `apply`, which must go on to keep the ranks in step.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        shape: Sequence[int],
+        periods: Sequence[int],
+        chosen: np.ndarray,
+        faults: Faults,
+    ) -> None:
+        self._faults = faults
+        planes, lines, points = self._shape = _as_3d(shape)
+        plane_period, line_period, point_period = self._periods = _as_3d(periods)
+        self._modes = share(point_period // 2 + 1, comm)
+        self._transpose = Transpose(comm, (point_period // 2 + 1, planes, lines))
+        self.bytes_sent = self._transpose.bytes_sent
+
+        self._chosen = chosen.reshape(len(chosen) * lines, points)
+        batch = _batch(len(self._chosen), point_period, at_least=8)
+        self._along_points = PaddedLines([batch], points, point_period, float)
+        starts = np.concatenate([[0], np.cumsum(self._chosen.sum(axis=1))])
+        self._line_batches = [
+            (rows, slice(starts[rows.start], starts[rows.stop]))
+            for rows in _cut(0, len(self._chosen), batch)
+        ]
+
+        half = line_period // 2 + 1
+        modes = _batch(len(self._modes), plane_period * half, at_least=1)
+        columns = _batch(half, plane_period * modes, at_least=4)
+        self._along_lines = PaddedLines([modes, planes], lines, line_period, complex)
+        self._along_planes = PaddedLines([modes, columns], planes, plane_period, complex)
+        self._mode_batches = _cut(0, len(self._modes), modes)
+        self._column_batches = [(part, part) for part in _cut(0, half, columns)] + [
+            (part, slice(line_period - part.start, line_period - part.stop, -1))
+            for part in _cut(half, line_period, columns)
+        ]
+
+    def frequencies(self) -> list[np.ndarray]:
+        """Return this rank's angles in [0, π] on each axis, which broadcast to a spectrum."""
+        plane_period, line_period, point_period = self._periods
+        return [
+            2 * np.pi * np.array(self._modes)[:, None, None] / point_period,
+            2 * np.pi * np.arange(line_period // 2 + 1)[:, None] / line_period,
+            2 * np.pi * np.arange(plane_period // 2 + 1) / plane_period,
+        ]
+
+    def spectrum_of(self, kernel: np.ndarray) -> np.ndarray:
+        """Return the spectrum of a kernel, given as this rank's slab of its octant. Collective."""
+        lines, by_line = kernel.reshape(self._chosen.shape), self._by_line()
+        for rows, _ in self._line_batches:
+            by_line[:, rows] = _cosine_transform(lines[rows], self._periods[2], 1).T
+        self._transpose.to_modes()
+        across = self._transpose.by_mode.real.transpose(0, 2, 1)
+        spectrum = np.empty(np.broadcast_shapes(*(xi.shape for xi in self.frequencies())))
+        for modes in self._mode_batches:
+            along_planes = _cosine_transform(across[modes], self._periods[0], 2)
+            spectrum[modes] = _cosine_transform(along_planes, self._periods[1], 1)
+        return spectrum
+
+    def multiplier(self, spectrum: np.ndarray) -> np.ndarray:
+        """Turn a spectrum into the form that `apply` takes: normalised, and each entry twice."""
+        # Real times complex is twice as fast with the complex numbers seen as pairs of reals.
+        pairs = np.empty((*spectrum.shape[:2], 2 * spectrum.shape[2]))
+        np.divide(spectrum, math.prod(self._periods), out=pairs[..., ::2])
+        pairs[..., 1::2] = pairs[..., ::2]
+        return pairs
+
+    def apply(self, multiplier: np.ndarray, values: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Convolve this rank's chosen `values` into `out`, which may be the same. Collective."""
+        with self._faults.held():
+            self._transform_points(values)
+        self._transpose.to_modes()
+        with self._faults.held():
+            self._filter_modes(multiplier)
+        self._transpose.to_planes()
+        with self._faults.held():
+            self._restore_points(out)
+        return out
+
+    def close(self) -> None:
+        self._transpose.close()
+
+    def _transform_points(self, values: np.ndarray) -> None:
+        fft, by_line = self._along_points, self._by_line()
+        for rows, entries in self._line_batches:
+            count = rows.stop - rows.start
+            fft.values.fill(0)
+            fft.values[:count][self._chosen[rows]] = values[entries]
+            fft.forward()
+            by_line[:, rows] = fft.spectrum[:count].T
+
+    def _restore_points(self, out: np.ndarray) -> None:
+        fft, by_line = self._along_points, self._by_line()
+        for rows, entries in self._line_batches:
+            count = rows.stop - rows.start
+            fft.spectrum[:count] = by_line[:, rows].T
+            fft.backward()
+            out[entries] = fft.result[:count][self._chosen[rows]]
+
+    def _by_line(self) -> np.ndarray:
+        by_plane = self._transpose.by_plane
+        return by_plane.reshape(len(by_plane), len(self._chosen))
+
+    def _filter_modes(self, multiplier: np.ndarray) -> None:
+        fft = self._along_lines
+        for modes in self._mode_batches:
+            block = self._transpose.by_mode[modes]
+            if self._periods[1] == 1:
+                self._filter_columns(block, multiplier[modes])
+                continue
+            fft.values[: len(block)] = block
+            fft.forward()
+            self._filter_columns(fft.spectrum[: len(block)], multiplier[modes])
+            fft.backward()
+            block[:] = fft.result[: len(block)]
+
+    def _filter_columns(self, block: np.ndarray, multiplier: np.ndarray) -> None:
+        """Convolve along the planes. Copying the columns out beats a strided transform."""
+        fft, half = self._along_planes, multiplier.shape[2]
+        for columns, mirrored in self._column_batches:
+            lines = block[:, :, columns].transpose(0, 2, 1)
+            used = np.s_[: len(lines), : lines.shape[1]]
+            fft.values[used] = lines
+            fft.forward()
+            pairs, factors = fft.spectrum[used].view(float), multiplier[:, mirrored]
+            pairs[..., :half] *= factors
+            pairs[..., half:] *= factors[..., -3:1:-1]
+            fft.backward()
+            lines[:] = fft.result[used]
+
+
+def _as_3d(sizes: Sequence[int]) -> tuple[int, int, int]:
+    return sizes[0], sizes[1] if len(sizes) == 3 else 1, sizes[-1] if len(sizes) > 1 else 1
+
+
+def _batch(count: int, points_each: int, at_least: int) -> int:
+    """Return a batch size that suits the cache, and divides `count` with little to spare."""
+    batches = math.ceil(count / max(at_least, _BATCH_POINTS // points_each))
+    return math.ceil(count / batches) if count else 1
+
+
+def _cut(start: int, stop: int, length: int) -> list[slice]:
+    return [slice(a, b) for a, b in pairwise([*range(start, stop, length), stop])]
+
+
+def _cosine_transform(values: np.ndarray, period: int, axis: int) -> np.ndarray:
+    """Return the DFT of the even extension, padded or cut to `period`, up to its middle."""
+    from scipy.fft import dct
+
+    return values if period == 1 else dct(values, 1, period // 2 + 1, axis)

@@ -1,0 +1,117 @@
+"""PETSc objects made from NumPy and SciPy ones, and the list that frees them."""
+
+import weakref
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from gofd_mpi.parallel.collective import Faults, global_sum
+from gofd_mpi.parallel.runtime import MPI, PETSc
+
+T = TypeVar("T")
+
+#: Sets its second vector from its first.
+Action = Callable[[PETSc.Vec, PETSc.Vec], None]
+
+PREFIX = "gofd_"
+
+_UNCLOSED = MPI.Comm.Create_keyval()
+
+
+class Resources(ExitStack):
+    """Frees PETSc objects and plans in `close`, which is collective, and never otherwise."""
+
+    def keep(self, resource: T) -> T:
+        """Take charge of a PETSc object, or of anything with a `close` method."""
+        owned: Any = resource
+        self.callback(owned.destroy if isinstance(owned, PETSc.Object) else owned.close)
+        return resource
+
+
+def close_when_dropped(comm: MPI.Comm, owner: object, resources: Resources) -> None:
+    """Free the resources of earlier owners that all ranks have dropped, and watch this one.
+
+    Garbage collection comes at different times on different ranks, so it cannot do collective
+    work itself. Collective.
+    """
+    watched = comm.Get_attr(_UNCLOSED) or []
+    holders = global_sum(comm, np.array([alive() is not None for alive, _ in watched], int))
+    for (_, earlier), count in zip(watched, holders, strict=True):
+        if count == 0:
+            earlier.close()
+    kept = [entry for entry, count in zip(watched, holders, strict=True) if count]
+    comm.Set_attr(_UNCLOSED, [*kept, (weakref.ref(owner), resources)])
+
+
+def aij(comm: MPI.Comm, rows: csr_matrix, columns: np.ndarray, owned_columns: int) -> PETSc.Mat:
+    """Make an AIJ matrix of this rank's `rows`, and spoil their entries. Collective.
+
+    Local column j becomes global column ``columns[j]``, or is left out where that is negative.
+    """
+    indices = columns.astype(PETSc.IntType)[rows.indices]
+    rows.data[indices < 0] = 0
+    np.maximum(indices, 0, out=indices)
+    shape = (rows.shape[0], max(1, global_sum(comm, owned_columns)))
+    rows = csr_matrix((rows.data, indices, rows.indptr.copy()), shape)
+    rows.eliminate_zeros()
+    rows.sum_duplicates()
+    starts, indices = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
+    sizes = ((rows.shape[0], None), (owned_columns, None))
+    return PETSc.Mat().createAIJ(sizes, csr=(starts, indices, rows.data), comm=comm)
+
+
+class Shell:
+    """The context of a symmetric Python matrix or preconditioner, ``action(x, y)``.
+
+    A failure must not leave the other ranks waiting. It is held in `faults`, and the NaN that
+    comes out instead stops the iteration on all ranks.
+    """
+
+    def __init__(self, action: Action, faults: Faults) -> None:
+        self._action, self._faults = action, faults
+
+    def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        with self._faults.held():
+            self._action(x, y)
+        if self._faults.first:
+            y.array[:] = np.nan
+
+    multTranspose = apply = applyTranspose = mult
+
+
+def shell_matrix(comm: MPI.Comm, owned: int, context: Shell) -> PETSc.Mat:
+    """Return a symmetric matrix with `owned` rows on this rank. Collective."""
+    matrix = PETSc.Mat().createPython(((owned, None), (owned, None)), context, comm=comm)
+    matrix.setUp()
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return matrix
+
+
+def conjugate_gradients(matrix: PETSc.Mat, name: str, preconditioner: str) -> PETSc.KSP:
+    """Return CG that tests the unpreconditioned residual, with the prefix ``gofd_NAME``."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(PREFIX + name)
+    ksp.setOperators(matrix)
+    ksp.setType(PETSc.KSP.Type.CG)
+    ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+    ksp.getPC().setType(preconditioner)
+    return ksp
+
+
+@contextmanager
+def inserted_options(options: Mapping[str, Any]) -> Iterator[None]:
+    """Put options in PETSc's database under our prefix, and take them out again."""
+    database = PETSc.Options(PREFIX)
+    before = {name: database.getString(name, "") for name in options if name in database}
+    for name, value in options.items():
+        database[name] = value
+    try:
+        yield
+    finally:
+        for name in options:
+            del database[name]
+        for name, value in before.items():
+            database[name] = value

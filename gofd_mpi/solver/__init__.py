@@ -1,0 +1,1 @@
+"""The discrete operator, its preconditioners, and the iterations on it."""

@@ -1,0 +1,85 @@
+"""The memory that a discretisation will need, known before anything large is allocated."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gofd_mpi.errors import ResourceError
+from gofd_mpi.mesh.part import MeshPart
+from gofd_mpi.overlay.convolution import toeplitz_periods
+from gofd_mpi.overlay.grid import Grid
+from gofd_mpi.parallel.memory import MemoryLimit
+from gofd_mpi.parallel.runtime import PETSc
+from gofd_mpi.solver.options import Options
+
+# Fitted to measured peaks; scripts/benchmark_solve.py compares the two.
+_BYTES_PER_CELL = {1: 500, 2: 330, 3: 150}
+_BYTES_PER_INSIDE_POINT = {1: 130, 2: 150, 3: 180}
+_BYTES_PER_PADDED_POINT = 28
+_BYTES_PER_STENCIL_ENTRY = 50
+
+_MPI_COUNT_LIMIT = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What a mesh needs on a grid, beside what a rank may have."""
+
+    dim: int
+    cells: int
+    measure: float
+    ranks: int
+    options: Options
+    limit: MemoryLimit
+
+    @classmethod
+    def of(cls, part: MeshPart, options: Options) -> "Budget":
+        """Collective."""
+        limit = MemoryLimit.of(part.comm, options.max_memory)
+        return cls(part.dim, part.num_cells, part.measure, part.comm.size, options, limit)
+
+    def bytes_per_rank(self, grid: Grid) -> float:
+        """Estimate the largest rank's peak, beyond what it holds at start-up."""
+        shape = grid.shape
+        slab_fraction = math.ceil(shape[0] / self.ranks) / shape[0]
+        # The middle slabs of a rounded domain hold more than their share of it.
+        filled = min(1.0, self.measure / grid.box.measure)
+        crowding = 1 if self.ranks <= 2 else min(filled**-0.65, 2)
+        mesh_fraction = min(1.0, crowding * slab_fraction)
+
+        per_point = _BYTES_PER_INSIDE_POINT[self.dim]
+        if self.options.preconditioner.startswith("sparse"):
+            per_point += _BYTES_PER_STENCIL_ENTRY * 3**self.dim
+        sparse = _BYTES_PER_CELL[self.dim] * self.cells + per_point * filled * grid.size
+        transforms = _BYTES_PER_PADDED_POINT * math.prod(toeplitz_periods(shape)) / 2**self.dim
+        if self.dim == 1:
+            transforms *= 5  # One line cannot be cut into batches, or shared.
+        else:
+            transforms *= (2 if self.ranks == 1 else 3) * slab_fraction
+        kernel = self.options.make_kernel().peak_bytes(shape, self.ranks)
+        return sparse * mesh_fraction + max(transforms, kernel)
+
+    def fits(self, grid: Grid) -> bool:
+        return self.limit.allows(self.bytes_per_rank(grid)) and not self._overflow(grid)
+
+    def admit(self, grid: Grid) -> None:
+        """Refuse a grid that is too large."""
+        what = f"a grid of {grid} = {float(grid.size):.3g} points on {self.cells:,} cells"
+        remedy = "Use a larger --spacing, a coarser mesh, or more nodes"
+        if self.options.spacing != "auto":
+            remedy = "Use --spacing auto or a larger one, or more nodes"
+        # The kernel's own checks and sizes mean little on a grid that is absurd anyway.
+        self.limit.require(8.0 * grid.size / self.ranks, what, remedy)
+        self.limit.require(self.bytes_per_rank(grid), what, remedy)
+        if cause := self._overflow(grid):
+            raise ResourceError(f"{what} {cause}")
+
+    def _overflow(self, grid: Grid) -> str | None:
+        inside = min(1.0, self.measure / grid.box.measure) * grid.size
+        entries = max((self.dim + 1) * inside, 4 * self.cells) * min(1, 2 / self.ranks)
+        if max(inside, entries) > np.iinfo(PETSc.IntType).max:
+            return "overflows 32-bit indices. Use a 64-bit PETSc (--with-64-bit-indices)"
+        if max(toeplitz_periods(grid.shape)) > _MPI_COUNT_LIMIT:
+            return "has an axis too long for MPI and FFTW, even with a 64-bit PETSc"
+        return None

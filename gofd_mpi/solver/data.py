@@ -1,0 +1,149 @@
+"""The functions that users give as f, c and so on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gofd_mpi.errors import InputError
+from gofd_mpi.expressions import Expression
+from gofd_mpi.mesh.part import MeshPart
+from gofd_mpi.parallel.collective import fail_together
+from gofd_mpi.parallel.routing import fetch_from_root
+
+#: A number, an expression, a callable on (n, d) points, or rank 0's value for each vertex.
+Data = float | str | Callable[..., ArrayLike] | ArrayLike | None
+
+
+@dataclass(frozen=True)
+class PointFunction:
+    """A user's function of (n, d) points, and perhaps of time, whose results are checked.
+
+    Attributes
+    ----------
+    constant : float or None
+        Its value, if it is known to have only one.
+    is_steady : bool
+        Whether it is known not to depend on time.
+    """
+
+    name: str
+    evaluate: Callable[..., Any]
+    constant: float | None = None
+    is_steady: bool = True
+
+    def __call__(self, points: np.ndarray, t: float = 0.0, *, finite: bool = True) -> np.ndarray:
+        """Return the (n,) values. Not collective, so call it within `fail_together`."""
+        if len(points) == 0:
+            return np.empty(0)
+        try:
+            result = self.evaluate(points) if self.is_steady else self.evaluate(points, t)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise InputError(f"{self.name} raised {type(error).__name__}: {error}") from error
+        values = _real_array(self.name, result)
+        if values.shape not in ((), (len(points),), (len(points), 1)):
+            raise InputError(
+                f"{self.name} must give one value for each of the {points.shape} points, "
+                f"not an array of shape {values.shape}"
+            )
+        values = np.broadcast_to(values.ravel(), len(points))
+        if finite and not np.isfinite(values).all():
+            bad = np.argmin(np.isfinite(values))
+            where = ", ".join(f"{x:.6g}" for x in points[bad])
+            raise InputError(f"{self.name} is {values[bad]} at ({where})")
+        return values
+
+
+@dataclass(frozen=True)
+class VertexField:
+    """Piecewise linear data: the field with this name, of the mesh that goes with it."""
+
+    name: str
+
+
+Function = PointFunction | VertexField
+
+
+def interpret(
+    name: str, data: Data | Function, part: MeshPart, timed: bool = False
+) -> tuple[Function, MeshPart]:
+    """Check a user's data. Values by vertex become a field of the mesh returned. Collective.
+
+    With `timed`, an expression may use t, and a callable takes it as a second argument.
+    """
+    if isinstance(data, PointFunction | VertexField):
+        return data, part
+    comm = part.comm
+    with fail_together(comm):
+        by_vertex = comm.rank == 0 and not _is_pointwise(data)
+        table = _vertex_table(name, data, part) if by_vertex else None
+    if comm.bcast(by_vertex):
+        key = f"gofd:{name}"
+        values = fetch_from_root(comm, table, part.ids)
+        return VertexField(key), part.with_fields(**{**part.fields, key: values})
+    with fail_together(comm):
+        function = point_function(name, data, part.dim, timed)
+    return function, part
+
+
+def point_function(name: str, data: Data, dim: int, timed: bool = False) -> PointFunction:
+    """Check a number, an expression or a callable. Not collective."""
+    if callable(data):
+        return PointFunction(name, data, is_steady=not timed)
+    if isinstance(data, str):
+        try:
+            expression = Expression(data, [*"xyz"[:dim], "r", *"t" * timed])
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        if "t" in expression.names:
+            return PointFunction(name, lambda x, t: expression(x, t=t), is_steady=False)
+        if expression.names:
+            return PointFunction(name, expression)
+        data = expression(np.zeros((1, dim)))[0]
+    value = _real_array(name, data)
+    if value.ndim or not np.isfinite(value):
+        raise InputError(f"{name} must be a finite number, an expression or a callable")
+    return PointFunction(name, lambda _: value, float(value))
+
+
+def named_field(name: str, part: MeshPart) -> VertexField:
+    """Check that the mesh's file had a point field of this name. Collective."""
+    if name not in part.fields:
+        known = ", ".join(map(repr, part.fields)) or "none"
+        raise InputError(f"the mesh has no scalar point field {name!r}; it has {known}")
+    with fail_together(part.comm):
+        if not np.isfinite(part.fields[name]).all():
+            raise InputError(f"the point field {name!r} is not finite at every vertex")
+    return VertexField(name)
+
+
+def _is_pointwise(data: Data) -> bool:
+    return callable(data) or data is None or np.isscalar(data) or getattr(data, "ndim", 1) == 0
+
+
+def _vertex_table(name: str, data: Data, part: MeshPart) -> np.ndarray:
+    table = _real_array(name, data)
+    if table.shape not in ((part.id_bound,), (part.id_bound, 1)):
+        raise InputError(
+            f"{name} must have one value for each of the mesh's {part.id_bound:,} vertices, "
+            f"not the shape {table.shape}"
+        )
+    bad = np.flatnonzero(~np.isfinite(table))
+    bad = np.setdiff1d(bad, part.spare.ids) if part.spare else bad
+    if len(bad):
+        raise InputError(f"{name} is {table.flat[bad[0]]} at vertex {bad[0]}")
+    return table.ravel()
+
+
+def _real_array(name: str, data: object) -> np.ndarray:
+    try:
+        values = np.asarray(data)
+    except ValueError:
+        values = np.asarray(None)
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{name} must give real numbers, not {type(data).__name__}")
+    return values.astype(float, copy=False)

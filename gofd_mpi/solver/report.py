@@ -1,0 +1,100 @@
+"""What a run did, and what it cost."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+from gofd_mpi.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Report:
+    """The facts of one run, the same on all ranks. docs/reference.md explains each."""
+
+    format_version: int = FORMAT_VERSION
+    problem: str
+    dim: int
+    s: float
+    ranks: int
+    vertices: int
+    cells: int
+    measure: float
+    unknowns: int
+    basis: str
+    space: str
+    space_reason: str
+    kernel: str
+    kernel_points: int | None
+    preconditioner: str
+    grid_shape: list[int]
+    grid_spacing: float
+    iterations: int
+    converged: bool = True
+    residuals: list[float]
+    integral: float
+    l2_error: float | None = None
+    estimated_error: float | None = None
+    eigenvalues: list[float] | None = None
+    time: float | None = None
+    steps: int | None = None
+    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    options: dict[str, Any]
+    peak_memory_bytes: int
+    estimated_memory_bytes: int
+    bytes_sent_per_iteration: int
+    imbalance: dict[str, float]
+    seconds: dict[str, float]
+    phases: dict[str, float]
+    versions: dict[str, str]
+    hosts: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the object that ``--json`` prints."""
+        return asdict(self)
+
+    def to_json(self) -> str:
+        """Return `to_dict` as one line of JSON."""
+        return json.dumps(self.to_dict())
+
+    def __repr__(self) -> str:
+        return f"<Report: {self.problem}, {self.unknowns:,} unknowns, {self.iterations} iterations>"
+
+    def __str__(self) -> str:
+        seconds, shape = self.seconds, " × ".join(map(str, self.grid_shape))
+        space = "mesh space" if self.space == "mesh" else f"grid space ({self.space_reason})"
+        rows = {
+            "mesh": f"{self.dim}D, {self.vertices:,} vertices, {self.cells:,} cells",
+            "grid": f"{shape}, spacing {self.grid_spacing:.4g}",
+            "method": f"s = {self.s:g}, {self.basis} basis, {self.kernel} kernel, "
+            f"preconditioner {self.preconditioner}",
+            "unknowns": f"{self.unknowns:,} in the {space}",
+            "iterations": f"{self.iterations}, residual {self.residuals[-1]:.1e}",
+            "steps": self.steps is not None and f"{self.steps}, to t = {self.time:g}",
+            "eigenvalues": self.eigenvalues and "  ".join(f"{x:.7g}" for x in self.eigenvalues),
+            "integral": f"{self.integral:.8g}",
+            "L2 error": self.l2_error is not None and f"{self.l2_error:.3e}",
+            "estimate": self.estimated_error is not None
+            and f"{self.estimated_error:.1e} relative L2 error",
+            "time": f"{seconds['total']:.2f} s: mesh {seconds['mesh']:.2f}, "
+            f"set-up {seconds['setup']:.2f}, solve {seconds['solve']:.2f}",
+            "memory": f"{self.peak_memory_bytes / 2**20:,.0f} MB on the largest of "
+            f"{self.ranks} rank{'s' * (self.ranks > 1)}",
+        }
+        return "\n".join(f"{name:<12}{text}" for name, text in rows.items() if text)
+
+
+def report_from_dict(stored: Mapping[str, Any]) -> Report:
+    """Rebuild a stored report, or raise `InputError`."""
+    version = stored.get("format_version") if isinstance(stored, Mapping) else None
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"a report of format {version!r} cannot be read; this release reads {FORMAT_VERSION}"
+        )
+    try:
+        return Report(**{f.name: stored[f.name] for f in fields(Report) if f.name in stored})
+    except TypeError as error:
+        raise InputError(f"the report is incomplete: {error}") from None

@@ -1,0 +1,101 @@
+"""Collect a `Report` from all ranks."""
+
+import platform
+import warnings
+from dataclasses import asdict
+from functools import cache
+from typing import Any
+
+import mpi4py
+import mpi4py_fft
+import numpy as np
+import scipy
+
+from gofd_mpi.errors import GofdWarning
+from gofd_mpi.parallel.collective import global_max, global_sum
+from gofd_mpi.parallel.memory import BASELINE_BYTES, peak_bytes
+from gofd_mpi.parallel.runtime import MPI, PETSc
+from gofd_mpi.solver.discretisation import Discretisation
+from gofd_mpi.solver.preconditioners import Preconditioner
+from gofd_mpi.solver.report import Report
+from gofd_mpi.version import __version__
+
+_STAGES = ("setup", "solve", "post")
+_PHASES = ("plan", "distribute", "weight", "locate", "assemble", "kernel", "correction")
+_PHASES += ("preconditioner_setup", "operator", "preconditioner")
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Return the versions of this package and of what it runs on."""
+    vendor, release = MPI.get_vendor()
+    return {
+        "gofd_mpi": __version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+        "mpi": f"{vendor} {'.'.join(map(str, release))}",
+        "mpi4py": mpi4py.__version__,
+        "mpi4py_fft": mpi4py_fft.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+    }
+
+
+def make_report(
+    problem: Discretisation,
+    preconditioner: Preconditioner,
+    /,
+    **results: Any,
+) -> Report:
+    """Describe the problem and its latest solve, and issue its warnings on rank 0. Collective."""
+    comm, given, options, grid = problem.comm, problem.given, problem.options, problem.grid
+    clock = problem.clock
+    own = {"mesh": given.history.seconds} | {name: clock.seconds[name] for name in _STAGES}
+    own["total"] = sum(own.values())
+    own["per_operator_apply"] = clock.seconds["operator"] / max(1, clock.calls["operator"])
+    counts = {
+        "cells": len(problem.samples.slab.local.cells),
+        "unknowns": problem.space.owned,
+        "grid_points": problem.samples.chosen.size,
+        "memory": peak_bytes(),
+    }
+    largest = _largest(comm, counts)
+    means = global_sum(comm, list(counts.values())) / comm.size
+    sent = problem.lattice.convolution.bytes_sent + preconditioner.bytes_sent
+    if comm.rank == 0:
+        for message in problem.warnings:
+            warnings.warn(message, GofdWarning, stacklevel=4)
+    return Report(
+        dim=given.dim,
+        s=problem.s,
+        ranks=comm.size,
+        vertices=given.num_vertices,
+        cells=given.num_cells,
+        measure=given.measure,
+        unknowns=problem.unknowns,
+        basis=options.basis,
+        space=problem.space.name,
+        space_reason=problem.space_reason,
+        kernel=options.kernel,
+        kernel_points=options.make_kernel().points_for(grid.shape),
+        preconditioner=options.preconditioner,
+        grid_shape=list(grid.shape),
+        grid_spacing=grid.spacing,
+        notices=[*given.history.notices, *problem.notices],
+        warnings=list(problem.warnings),
+        options=asdict(options),
+        peak_memory_bytes=int(largest["memory"]),
+        estimated_memory_bytes=int(BASELINE_BYTES + problem.budget.bytes_per_rank(grid)),
+        bytes_sent_per_iteration=int(_largest(comm, {"sent": sent})["sent"]),
+        imbalance={name: float(largest[name] / m) for name, m in zip(counts, means, strict=True)},
+        seconds=_largest(comm, own),
+        phases=_largest(comm, {name: clock.seconds[name] for name in _PHASES}),
+        versions=dict(versions()),
+        hosts=sorted(set(comm.allgather(MPI.Get_processor_name()))),
+        **results,
+    )
+
+
+def _largest(comm: MPI.Comm, values: dict[str, Any]) -> dict[str, float]:
+    largest = global_max(comm, np.array([list(values.values())], float))
+    return dict(zip(values, largest.tolist(), strict=True))

@@ -1,0 +1,1 @@
+"""Between mesh and grid: the choice of grid, point location and the interpolation matrix."""

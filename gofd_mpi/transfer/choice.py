@@ -1,0 +1,117 @@
+"""Settle on a grid and a space of unknowns for a mesh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gofd_mpi.errors import InputError
+from gofd_mpi.mesh.part import MeshPart
+from gofd_mpi.overlay.grid import Grid
+from gofd_mpi.parallel.clock import Clock
+from gofd_mpi.parallel.collective import global_max, global_quantile, global_sum
+from gofd_mpi.parallel.progress import say
+from gofd_mpi.transfer.grid_space import GridSpace
+from gofd_mpi.transfer.mesh_space import MeshSpace
+from gofd_mpi.transfer.samples import Samples
+from gofd_mpi.transfer.slab import SlabMesh
+from gofd_mpi.transfer.space import Space
+from gofd_mpi.transfer.spacing import GridPlan
+from gofd_mpi.transfer.torsion import slopes, torsion
+
+_POINTS_ACROSS_THIN_PARTS = 10
+_THIN_FRACTION = 0.02  # Of the domain: corners are thin on any grid.
+
+
+@dataclass
+class Choice:
+    """A space on its grid, the reason for it, and what may spoil the result."""
+
+    space: Space
+    reason: str
+    warnings: list[str] = field(default_factory=list)
+
+
+def choose_space(
+    part: MeshPart,
+    given_ids: int,
+    s: float,
+    weighted: bool,
+    plan: GridPlan,
+    admit: Callable[[Grid], None],
+    clock: Clock,
+) -> Choice:
+    """Refine the grid within the plan until it resolves the mesh, or else use the grid space.
+
+    `admit` refuses a grid that is too large. Collective.
+    """
+
+    def distribute(part: MeshPart, grid: Grid) -> SlabMesh:
+        admit(grid)
+        say(part.comm, f"grid: {grid} points, spacing {grid.spacing:.3g}")
+        with clock.event("distribute"):
+            return SlabMesh(part, grid)
+
+    def redistribute(slab: SlabMesh, grid: Grid) -> SlabMesh:
+        return distribute(slab.part(**slab.local.fields), grid)
+
+    slab, thickness = distribute(part.with_fields(), plan.first), np.inf
+    if weighted:
+        with clock.event("weight"):
+            thickness = _attach_weight(slab)
+        finer = plan.towards(thickness / _POINTS_ACROSS_THIN_PARTS)
+        if finer.spacing < slab.grid.spacing:
+            slab = redistribute(slab, finer)
+
+    while True:
+        with clock.event("locate"):
+            samples = Samples(slab, s)
+        with clock.event("assemble"):
+            space = MeshSpace(samples, given_ids)
+        if not space.shortfall:
+            choice = Choice(space, "the grid resolves the mesh")
+            break
+        space.close()
+        finer = plan.towards(slab.grid.spacing / 2 ** (1 / part.dim))
+        if finer.spacing > 0.95 * slab.grid.spacing:
+            with clock.event("assemble"):
+                choice = _on_the_grid(samples, space.shortfall)
+            break
+        del samples, space
+        slab = redistribute(slab, finer)
+
+    across = thickness / slab.grid.spacing
+    if across < 0.7 * _POINTS_ACROSS_THIN_PARTS:
+        choice.warnings.append(
+            f"thin parts of the domain have only {across:.1f} grid points across, so u is "
+            f"inaccurate there; --spacing {thickness / _POINTS_ACROSS_THIN_PARTS:.3g} resolves them"
+        )
+    return choice
+
+
+def _attach_weight(slab: SlabMesh) -> float:
+    """Give the slab the fields ``delta``, at most 1, and ``slope``. Return the least thickness."""
+    delta = torsion(slab)
+    slope = slopes(slab, delta)
+    largest = global_max(slab.comm, delta)
+    slab.local.fields.update(delta=delta / largest, slope=slope / largest)
+    # In a plate of thickness t, 8δ + 4|∇δ|² = t² everywhere.
+    thickness = np.sqrt(8 * delta + 4 * slope**2)[: slab.owned]
+    measures = slab.local.sum_around_vertices(slab.local.cell_measures)[: slab.owned]
+    return global_quantile(slab.comm, thickness, _THIN_FRACTION, measures)
+
+
+def _on_the_grid(samples: Samples, shortfall: str) -> Choice:
+    if global_sum(samples.comm, samples.count) == 0:
+        raise InputError(
+            f"no point of the grid with spacing {samples.grid.spacing:.3g} lies inside the "
+            "domain; use a smaller --spacing"
+        )
+    space = GridSpace(samples)
+    choice = Choice(space, f"the grid is too coarse: {shortfall}")
+    if space.unreached:
+        choice.warnings.append(
+            f"{space.unreached:,} vertices lie in parts too small or thin for the grid, and get "
+            "u = 0; a smaller --spacing resolves them"
+        )
+    return choice

@@ -1,0 +1,48 @@
+"""An approximate inverse of M = IᵀI that is the same on any number of ranks."""
+
+import math
+
+import numpy as np
+
+from gofd_mpi.parallel.algebra import PREFIX, Resources, conjugate_gradients, inserted_options
+from gofd_mpi.parallel.runtime import PETSc
+
+_LANCZOS_STEPS = 24
+import os
+
+_ACCURACY = float(os.environ.get("ACC", 0.1))
+
+
+def scaled_spectrum(gram: PETSc.Mat, ids: np.ndarray) -> tuple[float, float]:
+    """Estimate the extreme eigenvalues of M over its diagonal, from the inside. Collective.
+
+    `ids` names this rank's unknowns, so that the start does not depend on their distribution.
+    """
+    with Resources() as resources:
+        ksp = resources.keep(conjugate_gradients(gram, "lanczos_", "jacobi"))
+        ksp.setComputeEigenvalues(True)
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.setTolerances(rtol=1e-10, divtol=1e100, max_it=_LANCZOS_STEPS)
+        result, start = map(resources.keep, gram.createVecs())
+        gram.getDiagonal(start)
+        start.array[:] = np.sqrt(start.array_r) * np.sin(1.0 + (ids * 7919 % 65521) ** 2.0)
+        ksp.solve(start, result)
+        eigenvalues = np.real(ksp.computeEigenvalues())
+    return (eigenvalues.min(), eigenvalues.max()) if len(eigenvalues) else (0.0, 1.0)
+
+
+def chebyshev_inverse(gram: PETSc.Mat, smallest: float, largest: float) -> PETSc.KSP:
+    """Return a fixed polynomial in M, for a scaled spectrum within these bounds. Collective."""
+    largest *= 1.03
+    steps = math.ceil(math.acosh(1 / _ACCURACY) / (2 * math.atanh(math.sqrt(smallest / largest))))
+    ksp = PETSc.KSP().create(gram.comm)
+    ksp.setOptionsPrefix(PREFIX + "gram_")
+    ksp.setOperators(gram)
+    ksp.setType(PETSc.KSP.Type.CHEBYSHEV)
+    ksp.setNormType(PETSc.KSP.NormType.NONE)
+    ksp.setTolerances(max_it=steps)
+    ksp.getPC().setType("jacobi")
+    # petsc4py has no other way to set the bounds.
+    with inserted_options({"gram_ksp_chebyshev_eigenvalues": f"{smallest:.17g},{largest:.17g}"}):
+        ksp.setFromOptions()
+    return ksp
