@@ -4,6 +4,7 @@ Run it as ``.venv/bin/python scripts/benchmark_kernels.py``. The plain FFT needs
 """
 
 import sys
+import time
 import timeit
 from functools import partial
 
@@ -38,10 +39,13 @@ def main() -> int:
     for name in KERNELS:
         runs[name] = partial(stiffness, S, SHAPE, name, Kernel(name).points_for(SHAPE) and POINTS)
     np.testing.assert_allclose(runs["fft"](), plain_fft(), rtol=0, atol=1e-13)
-    seconds = {name: min(timeit.repeat(run, number=1, repeat=3)) for name, run in runs.items()}
-    print(f"s = {S}, {ENTRIES}³ entries, M = {POINTS}, best of three")
-    for name, time in seconds.items():
-        print(f"  {name:<18}{time:7.3f} s")
+    # CPU time, taken in turns, so that other work on the machine disturbs the ratios less.
+    timers = [timeit.Timer(run, timer=time.process_time) for run in runs.values()]
+    rounds = [[timer.timeit(1) for timer in timers] for _ in range(3)]
+    seconds = dict(zip(runs, np.min(rounds, axis=0), strict=True))
+    print(f"s = {S}, {ENTRIES}³ entries, M = {POINTS}, least CPU time of three")
+    for name, best in seconds.items():
+        print(f"  {name:<18}{best:7.3f} s")
 
     gain, cost = seconds["plain FFT"] / seconds["fft"], seconds["nufft"] / seconds["fft"]
     targets = {

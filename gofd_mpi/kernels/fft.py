@@ -25,12 +25,14 @@ class UniformRule:
         period, half = self._plan.input_array, len(self.nodes)
         step, points = period.shape
         p = np.arange(offsets.start, offsets.stop)
-        aliases = np.minimum(p, points - p)
+        # Beyond M/2 the coefficients repeat backwards. A slice is much faster where it will do.
+        folded = offsets.stop > half
+        aliases = np.minimum(p, points - p) if folded else slice(offsets.start, offsets.stop)
         values = np.empty((len(lines), len(p)))
         for start in range(0, len(lines), step):
             some = lines[start : start + step]
             period[: len(some), :half] = some
             period[: len(some), half:] = some[:, points - half : 0 : -1]
             values[start : start + step] = self._plan().real[: len(some), aliases]
-        values *= np.where(p % 2, -1, 1) / points
+        values *= np.where(p & 1, -1 / points, 1 / points)
         return values
