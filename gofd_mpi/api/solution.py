@@ -1,8 +1,11 @@
 """The result of a solve."""
 
+import os
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gofd_mpi import output
 from gofd_mpi.errors import InputError
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.parallel.collective import fail_together
@@ -49,6 +52,10 @@ class Solution:
         with fail_together(part.comm):
             function = point_function("exact", exact, part.dim)
         return self._function.l2_distance(function)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write a .vtu, .pvtu, .xdmf or .csv file, or a .npz file that `load` can read."""
+        output.write_function(self._function, path, {"report": self.report.to_dict()})
 
     def __repr__(self) -> str:
         report = self.report

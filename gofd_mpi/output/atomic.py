@@ -1,0 +1,91 @@
+"""Replace files so that a reader finds the old contents or the new, and never a part."""
+
+import os
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from gofd_mpi.errors import GofdError
+from gofd_mpi.parallel.collective import fail_together
+from gofd_mpi.parallel.runtime import MPI
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a temporary name, whose file replaces `path` if the block succeeds. Not collective."""
+    with draft_of(path) as draft, naming_failures(path):
+        yield draft
+        flush(draft)
+        draft.replace(path)
+
+
+def write_on_root(comm: MPI.Comm, path: Path, write: Callable[[Path], object]) -> None:
+    """Have rank 0 call `write` with a temporary name, and put that file in place. Collective."""
+    with fail_together(comm):
+        if comm.rank == 0:
+            with atomic(path) as draft:
+                write(draft)
+
+
+@contextmanager
+def atomic_with_index(
+    comm: MPI.Comm, index: Path, text: str, data: Path | None
+) -> Iterator[Path | None]:
+    """Replace the ranks' `data` files, and then the `index` that names them. Collective.
+
+    The block writes this rank's data, if it has any, to the temporary name that it is given, and
+    must fail on all ranks or none. The old files stay until all the new ones are complete.
+    """
+    with draft_of(index) as index_draft, draft_of(data or index) as draft:
+        yield draft if data else None
+        with writing_together(comm, index):
+            if data:
+                flush(draft)
+            if comm.rank == 0:
+                index_draft.write_text(text, "utf-8")
+                flush(index_draft)
+        # No index may stand over a mixture of old and new data.
+        with writing_together(comm, index):
+            if comm.rank == 0:
+                index.unlink(missing_ok=True)
+        with writing_together(comm, index):
+            if data:
+                draft.replace(data)
+        with writing_together(comm, index):
+            if comm.rank == 0:
+                index_draft.replace(index)
+
+
+@contextmanager
+def writing_together(comm: MPI.Comm, path: Path) -> Iterator[None]:
+    """Like `fail_together`, for a block that writes some part of `path`. Collective."""
+    with fail_together(comm), naming_failures(path):
+        yield
+
+
+@contextmanager
+def naming_failures(path: Path) -> Iterator[None]:
+    """Turn the system's errors into one that names `path` instead of a temporary file."""
+    try:
+        yield
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else error
+        raise GofdError(f"cannot write {path}: {cause}") from None
+
+
+@contextmanager
+def draft_of(path: Path) -> Iterator[Path]:
+    """Yield an unused name beside `path`, and remove any file that is left there."""
+    draft = path.with_name(f".gofd-{secrets.token_hex(8)}.part")
+    try:
+        yield draft
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def flush(path: Path) -> None:
+    """Wait until the file is on the disk, which is when some file systems first report a fault."""
+    with open(path, "rb") as file:
+        os.fsync(file.fileno())

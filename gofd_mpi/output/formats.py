@@ -1,0 +1,27 @@
+"""Choose the writer by the extension."""
+
+from gofd_mpi.mesh.function import MeshFunction
+from gofd_mpi.mesh.part import MeshPart
+from gofd_mpi.output.destination import PathLike, check_destination
+from gofd_mpi.output.metadata import Metadata
+from gofd_mpi.output.table import write_csv
+from gofd_mpi.output.vtk import write_pvtu, write_vtu
+
+_WRITERS = {".vtu": write_vtu, ".pvtu": write_pvtu, ".csv": write_csv}
+
+
+def write_fields(part: MeshPart, path: PathLike, metadata: Metadata) -> None:
+    """Write the mesh with all its fields as point fields. Collective."""
+    path = check_destination(part.comm, path, "solution")
+    _WRITERS[path.suffix.lower()](part, path, metadata)
+
+
+def write_mesh(part: MeshPart, path: PathLike) -> None:
+    """Write the mesh without its fields. Collective."""
+    path = check_destination(part.comm, path, "mesh")
+    _WRITERS[path.suffix.lower()](part.with_fields(), path, {})
+
+
+def write_function(function: MeshFunction, path: PathLike, metadata: Metadata) -> None:
+    """Write the function as the point field u. Collective."""
+    write_fields(function.part.with_fields(u=function.at_vertices()), path, metadata)

@@ -1,0 +1,16 @@
+"""The record of its origin that a file carries."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from gofd_mpi.version import __version__
+
+FORMAT_VERSION = 1
+
+Metadata = Mapping[str, Any]
+
+
+def stamp(metadata: Metadata) -> str:
+    """Return `metadata` as JSON in ASCII, with the versions of the format and the package."""
+    return json.dumps({**metadata, "format_version": FORMAT_VERSION, "gofd_mpi": __version__})
