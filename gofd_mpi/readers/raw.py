@@ -1,8 +1,26 @@
 """A mesh as a file or a user gives it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+
+from gofd_mpi.errors import MeshError
+
+#: The dimension and the number of corners of each family of cells; a polygon has any number.
+FAMILIES = {
+    "vertex": (0, 1),
+    "line": (1, 2),
+    "triangle": (2, 3),
+    "quad": (2, 4),
+    "polygon": (2, 0),
+    "tetra": (3, 4),
+    "pyramid": (3, 5),
+    "wedge": (3, 6),
+    "hexahedron": (3, 8),
+}
+
+Blocks = list[tuple[str, np.ndarray]]
 
 
 @dataclass
@@ -13,7 +31,8 @@ class RawMesh:
     ----------
     points : (n, 1 to 3) array
     blocks : list of (str, (m, k) array)
-        Cells by type, with meshio's names and node order, indexing `points` from 0.
+        Cells by type, with meshio's names and node order, indexing `points` from 0. A name may
+        leave out the number of nodes.
     fields : dict of (n,) arrays
         Scalar point data.
     notices : list of str
@@ -21,6 +40,85 @@ class RawMesh:
     """
 
     points: np.ndarray
-    blocks: list[tuple[str, np.ndarray]]
+    blocks: Blocks
     fields: dict[str, np.ndarray] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
+
+
+def join(pieces: Sequence[RawMesh]) -> RawMesh:
+    """Return the pieces as one mesh, with the fields that they all have."""
+    pieces = [piece for piece in pieces if len(piece.points) or piece.blocks]
+    if not pieces:
+        raise MeshError("the file holds no mesh")
+    if len(pieces) == 1:
+        return pieces[0]
+    width = max(piece.points.shape[1] for piece in pieces)
+    points = [
+        np.pad(piece.points, [(0, 0), (0, width - piece.points.shape[1])]) for piece in pieces
+    ]
+    blocks, offset = [], 0
+    for piece in pieces:
+        for kind, cells in piece.blocks:
+            if ((cells < 0) | (cells >= len(piece.points))).any():
+                raise MeshError("a cell has a vertex index that is out of range")
+            blocks.append((kind, cells + offset))
+        offset += len(piece.points)
+    names = [name for name in pieces[0].fields if all(name in piece.fields for piece in pieces)]
+    fields = {name: np.concatenate([piece.fields[name] for piece in pieces]) for name in names}
+    return RawMesh(np.concatenate(points), blocks, fields)
+
+
+def scalar_fields(data: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
+    """Return those arrays that have one real number for each of `count` points."""
+    return {
+        name: values.ravel()
+        for name, values in data.items()
+        if values.size == count and values.dtype.kind in "iuf"
+    }
+
+
+def uprights_last(family: str, cells: np.ndarray) -> tuple[str, np.ndarray]:
+    """Return a block in VTK's order, given nodes on upright edges before those on top edges."""
+    start, count = {"wedge": (9, 3), "hexahedron": (12, 4)}.get(family, (0, 0))
+    if cells.shape[1] >= start + 2 * count:
+        edges = slice(start, start + 2 * count)
+        cells[:, edges] = np.roll(cells[:, edges], count, axis=1)
+    return family, cells
+
+
+def whole(values: np.ndarray, what: str = "counts and indices") -> np.ndarray:
+    """Return `values` as int64, if that loses nothing."""
+    with np.errstate(invalid="ignore"):
+        result = values.astype(np.int64)
+    if (faulty := result != values).any():
+        raise MeshError(f"{what} must hold whole numbers, not {values[faulty].flat[0]}")
+    return result
+
+
+class Labels:
+    """The numbers by which a file refers to its nodes. They may have gaps, and any order."""
+
+    def __init__(self, labels: np.ndarray) -> None:
+        labels = whole(labels)
+        self._order = np.argsort(labels, kind="stable")
+        self._sorted = labels[self._order]
+        if (twice := self._sorted[1:] == self._sorted[:-1]).any():
+            raise MeshError(f"node {self._sorted[1:][twice][0]} is defined twice")
+
+    def indices(self, labels: np.ndarray) -> np.ndarray:
+        """Return the positions in the file of the nodes with these labels."""
+        labels, known = whole(labels), self._sorted
+        if not len(known):
+            raise MeshError("the file has no nodes")
+        gapless = int(known[-1]) - int(known[0]) == len(known) - 1
+        places = labels - known[0] if gapless else np.searchsorted(known, labels)
+        places = places.clip(0, len(known) - 1)
+        if (missing := known[places] != labels).any():
+            raise MeshError(
+                f"node {labels[missing][0]} is out of range: it is used but not defined"
+            )
+        return self._order[places]
+
+    def mesh(self, points: np.ndarray, blocks: Blocks) -> RawMesh:
+        """Return the mesh of these labelled points, and of cells that hold labels."""
+        return RawMesh(points, [(kind, self.indices(cells)) for kind, cells in blocks])

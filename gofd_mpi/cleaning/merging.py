@@ -1,0 +1,74 @@
+"""Find the vertices that coincide."""
+
+import numpy as np
+
+from gofd_mpi.cleaning.corners import Block
+
+_NEIGHBOURS = 6  # At first; vertices with more copies than this are looked at again.
+
+
+def closeness(size: np.ndarray, rounding: float) -> np.ndarray:
+    """Return the distance below which things touch, among edges of length `size`."""
+    return np.clip(2 * rounding, 1e-4 * size, 1e-2 * size)
+
+
+def representatives(
+    points: np.ndarray, used: np.ndarray, blocks: list[Block], rounding: float
+) -> np.ndarray:
+    """Return for each vertex the first of the `used` ones at its place, which may be itself."""
+    from scipy.sparse import coo_matrix
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import cKDTree
+
+    # Exact copies go first: a tree cannot divide them, and would search them all for each.
+    order = used[np.lexsort(points[used].T)]
+    is_new = np.append(True, (points[order[1:]] != points[order[:-1]]).any(axis=1))
+    distinct = order[is_new]
+    copy_of = np.cumsum(is_new) - 1
+    size = np.minimum.reduceat(_shortest_edges(points, blocks)[order], np.flatnonzero(is_new))
+    reach = closeness(np.where(np.isfinite(size), size, 0), rounding)
+
+    tree = cKDTree(points[distinct], balanced_tree=False)
+    gaps = tree.query(tree.data, [2], distance_upper_bound=2 * reach.max())[0][:, 0]
+    crowded = np.flatnonzero(gaps <= reach)
+    first = distinct
+    if len(crowded):
+        count = min(_NEIGHBOURS, len(distinct))
+        labels = np.arange(len(distinct))
+        while True:
+            distances, others = tree.query(tree.data[crowded], count)
+            near = distances <= np.minimum(reach[crowded, None], reach[others])
+            rows, columns = np.nonzero(near)
+            links = (labels[crowded[rows]], labels[others[rows, columns]])
+            graph = coo_matrix((np.ones(len(rows), bool), links), shape=(len(labels),) * 2)
+            labels = connected_components(graph, directed=False)[1][labels]
+            crowded = crowded[distances[:, -1] <= reach[crowded]]
+            if not len(crowded) or count >= min(1000, len(distinct)):
+                break
+            count = min(4 * count, len(distinct))
+        lowest = np.full(len(labels), len(points))
+        np.minimum.at(lowest, labels, distinct)
+        first = lowest[labels]
+
+    result = np.arange(len(points))
+    result[order] = first[copy_of]
+    return result
+
+
+def _shortest_edges(points: np.ndarray, blocks: list[Block]) -> np.ndarray:
+    """Return the shortest edge among each vertex's cells, leaving out collapsed edges."""
+    result = np.full(len(points), np.inf)
+    for block in blocks:
+        squares = np.zeros((len(block.edges), len(block.cells)))
+        for axis in points.T:
+            corners = axis[block.cells.T]
+            for square, (i, j) in zip(squares, block.edges, strict=True):
+                square += (corners[i] - corners[j]) ** 2
+        squares[squares <= 1e-24 * squares.max(axis=0)] = np.inf
+        shortest = np.sqrt(squares.min(axis=0))
+        # The last assignment to a vertex stands.
+        order = np.argsort(-shortest)
+        sizes = np.full(len(points), np.inf)
+        sizes[block.cells[order].ravel()] = np.repeat(shortest[order], block.cells.shape[1])
+        np.minimum(result, sizes, out=result)
+    return result

@@ -1,0 +1,155 @@
+"""Make sure that what looks like boundary is boundary: no seams, and no overlaps.
+
+Once every inner facet has a cell on either side, the number of cells over a point is the winding
+number of the boundary round it. So only the boundary needs to be searched.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gofd_mpi.cleaning.boundary import OVERLAP_REMEDY, Boundary, find_boundary
+from gofd_mpi.cleaning.boxes import BoxTree
+from gofd_mpi.cleaning.wording import Flaw, counted
+
+_SEAM = "a seam is not conforming (hanging nodes, or faces cut along different diagonals)"
+_SEAM_REMEDY = (
+    "It would act as a boundary. Mesh the parts together, so that they share their faces "
+    "(in Gmsh: BooleanFragments or Coherence)"
+)
+_OVERLAP = "parts of the mesh overlap, or meet along a curved seam that does not match,"
+_PARALLEL = 0.95  # The cosine above which facets lie face to face.
+_MARGIN = 1e-2  # The barycentric depth from which a contact counts.
+_NARROW = 0.05  # A gap this much narrower than its facets is more likely a seam than a slit.
+_ROUNDS = 40  # Each halves the hanging nodes on an edge.
+
+
+def conform(
+    points: np.ndarray, cells: np.ndarray, rounding: float, notices: list[str]
+) -> np.ndarray:
+    """Return the simplices, cut at any hanging nodes in 2D. Other seams and overlaps are flaws."""
+    if points.shape[1] == 1:
+        _check_intervals(points, cells)
+        return cells
+    count = len(cells)
+    for _ in range(_ROUNDS):
+        boundary = find_boundary(points, cells, rounding)
+        corners, reach = boundary.corners, boundary.reach[:, None]
+        tree = BoxTree(corners.min(axis=1) - reach, corners.max(axis=1) + reach, corners.mean(1))
+        if points.shape[1] == 3:
+            break
+        cells, before = _cut_at_hanging_nodes(cells, boundary, tree), cells
+        if cells is before:
+            break
+    if len(cells) > count:
+        nodes = counted(len(cells) - count, "hanging node")
+        notices.append(f"Cut cells at {nodes}, so that the seam is not a boundary.")
+    for first, second in _neighbours(tree):
+        _check_contacts(boundary, first, second)
+    if narrow := _check_rays(boundary, tree):
+        notices.append(
+            f"Kept a very narrow gap, along {counted(narrow, 'facet')}, as a boundary with u = 0. "
+            "If it is a seam that does not match, mesh the parts together."
+        )
+    return cells
+
+
+def _check_intervals(points: np.ndarray, cells: np.ndarray) -> None:
+    ends = np.sort(points[cells, 0], axis=1)
+    ends = ends[np.argsort(ends[:, 0])]
+    if (overlaps := ends[1:, 0] < ends[:-1, 1]).any():
+        raise Flaw("cells overlap", ends[1:][overlaps][:1, :1], OVERLAP_REMEDY)
+
+
+def _neighbours(tree: BoxTree) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    for first, second in tree.meetings(tree):
+        yield first[first != second], second[first != second]
+
+
+def _cosines(boundary: Boundary, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("pa,pa->p", boundary.normals[first], boundary.normals[second])
+
+
+def _cut_at_hanging_nodes(cells: np.ndarray, boundary: Boundary, tree: BoxTree) -> np.ndarray:
+    """Cut each triangle that has hanging nodes in two, at the one nearest an edge's middle."""
+    found = []
+    for first, second in _neighbours(tree):
+        facing = _cosines(boundary, first, second) < -_PARALLEL
+        first, second = first[facing], second[facing]
+        ends = boundary.corners[second]
+        reach = np.minimum(boundary.reach[first], boundary.reach[second])[:, None]
+        depths = boundary.barycentric(first, ends).min(axis=2)
+        inside = depths * boundary.sizes[first, None] > reach
+        pairs, end = np.nonzero(inside & (abs(boundary.heights(first, ends)) <= reach))
+        found.append((first[pairs], boundary.vertices[second[pairs], end], depths[pairs, end]))
+    edges, nodes, depths = map(np.concatenate, zip(*found, strict=True))
+    if not len(edges):
+        return cells
+    order = np.argsort(-depths, kind="stable")
+    owners, best = np.unique(boundary.owners[edges[order]], return_index=True)
+    edges, nodes = edges[order[best]], nodes[order[best]]
+    apexes = boundary.apexes[edges]
+    halves = [np.column_stack([apexes, nodes, end]) for end in boundary.vertices[edges].T]
+    return np.concatenate([np.delete(cells, owners, axis=0), *halves])
+
+
+def _check_contacts(boundary: Boundary, first: np.ndarray, second: np.ndarray) -> None:
+    """Refuse edges of the `second` facets that lie on the `first`, or pass through them."""
+    heights = boundary.heights(first, boundary.corners[second])
+    reach = np.minimum(boundary.reach[first], boundary.reach[second])[:, None]
+    sides = np.sign(heights) * (abs(heights) > reach)
+    next_sides = np.roll(sides, 1, axis=1)
+    facing = _cosines(boundary, first, second)[:, None] < -_PARALLEL
+    lying, crossing = (sides == 0) & (next_sides == 0) & facing, sides * next_sides < 0
+    pairs, corner = np.nonzero(lying | crossing)
+    lying, first = lying[pairs, corner], first[pairs]
+    ends = np.column_stack([corner, corner - 1])
+    depths = boundary.barycentric(first, boundary.corners[second[pairs, None], ends]) - _MARGIN
+    start, slope = depths[:, 0], depths[:, 1] - depths[:, 0]
+    heights = heights[pairs[:, None], ends]
+    # Clip each edge, as the interval from 0 to 1, to the part that is over the facet.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        limits = -start / slope
+        piercing = heights[:, 0] / (heights[:, 0] - heights[:, 1])
+    enters = np.where(slope > 0, limits, 0).max(axis=1, initial=0)
+    leaves = np.where(slope < 0, limits, 1).min(axis=1, initial=1)
+    over = (enters < leaves) & ((slope != 0) | (start > 0)).all(axis=1)
+    if (seams := over & lying).any():
+        raise Flaw(_SEAM, boundary.corners[first[seams][0]], _SEAM_REMEDY)
+    if (overlaps := over & (enters < piercing) & (piercing < leaves)).any():
+        raise Flaw(_OVERLAP, boundary.corners[first[overlaps][0]], OVERLAP_REMEDY)
+
+
+def _check_rays(boundary: Boundary, tree: BoxTree) -> int:
+    """Follow a ray outward from each facet. Return how many cross a narrow gap."""
+    count, dim = boundary.normals.shape
+    # Irrational weights keep the rays off the edges of other facets, even in a regular mesh.
+    weights = np.array([1, np.pi / 3, np.e / 3][:dim])
+    starts = weights / weights.sum() @ boundary.corners
+    axes = abs(boundary.normals).argmax(axis=1)
+    directions = np.eye(dim)[axes] * np.sign(boundary.normals)
+    lower, upper = (
+        np.where(directions < 0, -np.inf, starts),
+        np.where(directions > 0, np.inf, starts),
+    )
+    # Rays of one direction belong together in the tree.
+    rays = BoxTree(lower, upper, starts + 4 * np.ptp(starts, axis=0).max() * directions)
+
+    windings, narrow = np.zeros(count, int), np.zeros(count, bool)
+    for ray, facet in rays.meetings(tree):
+        slopes = np.einsum("pa,pa->p", directions[ray], boundary.normals[facet])
+        oblique = (abs(slopes) > 1e-14) & (ray != facet)
+        ray, facet, slopes = ray[oblique], facet[oblique], slopes[oblique]
+        distances = -boundary.heights(facet, starts[ray, None])[:, 0] / slopes
+        ends = starts[ray] + distances[:, None] * directions[ray]
+        reach = np.minimum(boundary.reach[ray], boundary.reach[facet])
+        hit = (boundary.barycentric(facet, ends[:, None])[:, 0] > 0).all(axis=1)
+        hit &= distances >= -reach
+        np.add.at(windings, ray[hit], np.where(slopes[hit] > 0, 1, -1))
+        facing = hit & (_cosines(boundary, ray, facet) < -_PARALLEL)
+        if (seams := facing & (distances <= reach)).any():
+            raise Flaw(_SEAM, boundary.corners[ray[seams][0]], _SEAM_REMEDY)
+        narrow[ray[facing & (distances <= _NARROW * boundary.sizes[ray])]] = True
+    if (windings > 0).any():
+        raise Flaw(_OVERLAP, boundary.corners[windings.argmax()], OVERLAP_REMEDY)
+    return int(narrow.sum())

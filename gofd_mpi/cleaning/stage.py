@@ -1,0 +1,148 @@
+"""The steps of cleaning, in order."""
+
+import numpy as np
+
+from gofd_mpi.cleaning.boundary import OVERLAP_REMEDY
+from gofd_mpi.cleaning.corners import Block, top_corners
+from gofd_mpi.cleaning.flattening import flatten, rounding_error
+from gofd_mpi.cleaning.merging import representatives
+from gofd_mpi.cleaning.result import CleanMesh, Embedding, SpareVertices
+from gofd_mpi.cleaning.rows import duplicates
+from gofd_mpi.cleaning.seams import conform
+from gofd_mpi.cleaning.simplices import are_flat, determinants
+from gofd_mpi.cleaning.splitting import split
+from gofd_mpi.cleaning.wording import Flaw, counted
+from gofd_mpi.errors import MeshError
+from gofd_mpi.readers.raw import RawMesh
+
+#: Within these, sixth powers of lengths neither overflow nor vanish.
+MAX_COORDINATE, MIN_EXTENT = 1e40, 1e-40
+
+_NOT_FLAT = {
+    1: "the mesh holds only lines, and they are not on one straight line. If only the boundary "
+    "curve was saved, add a Physical Surface in Gmsh and mesh in 2D",
+    2: "the mesh is a curved surface in 3D, not a flat region or a solid. If only the boundary "
+    "was saved, add a Physical Volume in Gmsh and mesh in 3D",
+}
+
+
+def clean(raw: RawMesh) -> CleanMesh:
+    """Return the conforming simplicial mesh that `raw` describes, or raise `MeshError`."""
+    notices = list(raw.notices)
+    dim, blocks, parents = top_corners(raw, notices)
+    with np.errstate(invalid="ignore"):
+        file_points = np.asarray(raw.points, float)
+    used = np.flatnonzero(_are_used([block.cells for block in blocks], len(file_points)))
+    _check_coordinates(file_points, used, dim)
+    rounding = rounding_error(file_points[used])
+    embedding, points = _flat_points(file_points, used, dim, rounding, notices)
+    try:
+        _drop_duplicates(blocks, len(points), notices)
+        merged_into = _merge(points, used, blocks, rounding, notices)
+        cells = _conforming_simplices(points, blocks, rounding, notices)
+    except Flaw as flaw:
+        raise MeshError(flaw.describe(embedding)) from None
+    spare = _spare_vertices(file_points, cells, parents, merged_into)
+    if unused := np.count_nonzero(spare.parents[:, 0] < 0):
+        notices.append(f"Ignored {counted(unused, 'unused vertex')}.")
+    fields = {name: np.asarray(values, float) for name, values in raw.fields.items()}
+    return CleanMesh(points, cells, fields, embedding, spare, notices)
+
+
+def _are_used(blocks: list[np.ndarray], count: int) -> np.ndarray:
+    result = np.zeros(count, bool)
+    for cells in blocks:
+        result[cells] = True
+    return result
+
+
+def _check_coordinates(points: np.ndarray, used: np.ndarray, dim: int) -> None:
+    if points.ndim != 2 or not dim <= points.shape[1] <= 3:
+        raise MeshError(f"the cells are {dim}D, but the points have the shape {points.shape}")
+    if (faulty := ~(abs(points[used]) <= MAX_COORDINATE).all(axis=1)).any():
+        vertex = used[faulty][0]
+        raise MeshError(
+            f"vertex {vertex} (counting from 0) has a coordinate that is NaN, infinite or beyond "
+            f"{MAX_COORDINATE:g}: {tuple(points[vertex].tolist())}"
+        )
+    if np.ptp(points[used], axis=0).max() < MIN_EXTENT:
+        raise MeshError(f"the mesh is degenerate: its extent is below {MIN_EXTENT:g}")
+
+
+def _flat_points(
+    file_points: np.ndarray, used: np.ndarray, dim: int, rounding: float, notices: list[str]
+) -> tuple[Embedding, np.ndarray]:
+    embedding = flatten(file_points[used], dim, rounding)
+    if embedding is None:
+        raise MeshError(_NOT_FLAT[dim])
+    if not np.array_equal(embedding.axes, np.eye(file_points.shape[1])[:dim]):
+        axes = " and ".join(
+            f"{name} along ({', '.join(f'{x + 0:.6g}' for x in axis.round(12))})"
+            for name, axis in zip("xy", embedding.axes, strict=False)
+        )
+        notices.append(f"The mesh is flat, and is solved in {dim}D with {axes}.")
+    points = np.empty((len(file_points), dim))
+    points[:] = embedding.to_mesh(file_points[used[0]])
+    points[used] = embedding.to_mesh(file_points[used])
+    return embedding, points
+
+
+def _drop_duplicates(blocks: list[Block], bound: int, notices: list[str]) -> None:
+    count = 0
+    for block in blocks:
+        if (repeated := duplicates(block.cells, bound)).any():
+            block.cells = block.cells[~repeated]
+            count += repeated.sum()
+    if count:
+        notices.append(f"Removed {counted(count, 'duplicate cell')}.")
+
+
+def _merge(
+    points: np.ndarray, used: np.ndarray, blocks: list[Block], rounding: float, notices: list[str]
+) -> np.ndarray:
+    merged_into = representatives(points, used, blocks, rounding)
+    if count := np.count_nonzero(merged_into[used] != used):
+        notices.append(
+            f"Merged {counted(count, 'vertex')} into coincident ones: a seam is not a boundary."
+        )
+        for block in blocks:
+            block.cells = merged_into[block.cells]
+            # Cells with vertices of their own are a second body, not a second mention.
+            twins = block.cells[duplicates(block.cells, len(points))]
+            if len(twins := twins[twins.min(axis=1) < twins.max(axis=1)]):
+                what = "two parts of the mesh overlap: they occupy the same space"
+                raise Flaw(what, points[twins[0]], OVERLAP_REMEDY)
+    return merged_into
+
+
+def _conforming_simplices(
+    points: np.ndarray, blocks: list[Block], rounding: float, notices: list[str]
+) -> np.ndarray:
+    dim = points.shape[1]
+    cells = split(points, blocks)
+    if count := sum(len(block.cells) for block in blocks if block.cells.shape[1] > dim + 1):
+        simplices = "triangles" if dim == 2 else "tetrahedra"
+        notices.append(f"Split {counted(count, 'cell')} into {simplices}.")
+    flat = are_flat(points, cells, determinants(points, cells))
+    if flat.all():
+        raise MeshError("the mesh is degenerate: every cell has zero measure")
+    if not flat.any():
+        return conform(points, cells, rounding, notices)
+    degenerate = counted(np.count_nonzero(flat), "degenerate cell")
+    notices.append(f"Removed {degenerate} of zero measure.")
+    try:
+        return conform(points, cells[~flat], rounding, notices)
+    except Flaw as flaw:
+        flaw.what = f"without its {degenerate} of zero measure, {flaw.what}"
+        raise
+
+
+def _spare_vertices(
+    file_points: np.ndarray, cells: np.ndarray, parents: np.ndarray, merged_into: np.ndarray
+) -> SpareVertices:
+    is_used = _are_used([cells], len(file_points))
+    ids = np.flatnonzero(~is_used)
+    on_edge = (parents[ids, :1] >= 0) & (merged_into[ids] == ids)[:, None]
+    parents = merged_into[np.where(on_edge, parents[ids], ids[:, None])]
+    parents[~is_used[parents].all(axis=1)] = -1
+    return SpareVertices(ids, file_points[ids], parents)
