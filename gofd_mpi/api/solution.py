@@ -9,8 +9,9 @@ from gofd_mpi import output
 from gofd_mpi.errors import InputError
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.parallel.collective import fail_together
+from gofd_mpi.parallel.runtime import MPI
 from gofd_mpi.solver.data import Data, point_function
-from gofd_mpi.solver.report import Report
+from gofd_mpi.solver.report import Report, report_from_dict
 
 _FLATNESS = 1e-6  # How far from a flat mesh, relative to its size, a point still lies in it.
 
@@ -25,6 +26,15 @@ class Solution:
 
     def __init__(self, function: MeshFunction, report: Report) -> None:
         self._function, self.report = function, report
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, comm: MPI.Comm | None = None) -> "Solution":
+        """Read a .npz file made by `write`, on any number of ranks (the world by default)."""
+        function, metadata, _ = output.load(MPI.COMM_WORLD if comm is None else comm, path)
+        try:
+            return cls(function, report_from_dict(metadata.get("report", {})))
+        except InputError as error:
+            raise InputError(f"cannot load {path}: {error}") from None
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
         """Return the (n,) values at the (n, d) points that this rank passes; 0 outside the mesh.
@@ -56,6 +66,10 @@ class Solution:
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write a .vtu, .pvtu, .xdmf or .csv file, or a .npz file that `load` can read."""
         output.write_function(self._function, path, {"report": self.report.to_dict()})
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Save a curve, filled contours or three slices, as a .png, .pdf or .svg file."""
+        output.plot(self._function, path)
 
     def __repr__(self) -> str:
         report = self.report

@@ -1,6 +1,8 @@
 """Refuse a path that cannot be written, before any work is spent on its contents."""
 
 import os
+import re
+from contextlib import suppress
 from pathlib import Path
 
 from gofd_mpi.errors import InputError
@@ -15,6 +17,7 @@ EXTENSIONS = {
     "mesh": (".vtu", ".pvtu", ".xdmf", ".msh", ".vtk", ".mesh", ".inp"),
     "plot": (".png", ".pdf", ".svg"),
     "series": (".pvd", ".xdmf"),
+    "archive": (".npz",),
     "table": (".csv",),
 }
 
@@ -34,6 +37,22 @@ def as_path(path: PathLike) -> Path:
     return Path(os.path.expanduser(path))
 
 
+def folder_beside(index: Path) -> Path:
+    """Return the folder for the files that an index names: u_pvtu for u.pvtu."""
+    return index.with_name(f"{_plain_stem(index)}_{index.suffix[1:]}")
+
+
+def heavy_data_beside(index: Path) -> Path:
+    """Return the HDF5 file of an XDMF index: u.h5 for u.xdmf."""
+    return index.with_name(f"{_plain_stem(index)}.h5")
+
+
+def _plain_stem(index: Path) -> str:
+    """Escape what XML cannot hold, and what readers would strip or take for a separator."""
+    special = r"^\s|[%:\\\x00-\x1f\ud800-\udfff]"
+    return re.sub(special, lambda match: f"%{ord(match[0]):02X}", index.stem)
+
+
 def _checked(path: Path, kind: str) -> Path:
     try:
         obstacle = _obstacle(path, kind)
@@ -48,12 +67,27 @@ def _obstacle(path: Path, kind: str) -> str | None:
     if path.is_dir():
         return "it is a directory"
     if path.suffix.lower() not in EXTENSIONS[kind]:
-        return f"the name of a {kind} file must end in {', '.join(EXTENSIONS[kind])}"
+        return f"the known extensions are {', '.join(EXTENSIONS[kind])}"
     if not path.parent.is_dir():
         return f"there is no directory {path.parent}"
+    if kind == "series" or path.suffix.lower() == ".pvtu":
+        if (folder := folder_beside(path)).exists() and not folder.is_dir():
+            return f"{folder} is in the way of its folder"
+    elif path.suffix.lower() == ".xdmf":
+        data = heavy_data_beside(path)
+        if data.is_dir() or (data.exists() and not path.exists() and not _is_ours(data)):
+            return f"its data would replace {data}, which gofd-mpi did not write"
     with draft_of(path) as draft:
         try:
             draft.touch()
         except OSError as error:
             return f"the directory {path.parent} is not writable ({error.strerror})"
     return None
+
+
+def _is_ours(data: Path) -> bool:
+    import h5py
+
+    with suppress(OSError), h5py.File(data, "r") as file:
+        return "gofd" in file.attrs
+    return False

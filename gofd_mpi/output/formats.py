@@ -2,12 +2,21 @@
 
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.mesh.part import MeshPart
+from gofd_mpi.output.archive import save, write_npz
 from gofd_mpi.output.destination import PathLike, check_destination
+from gofd_mpi.output.exchange import write_with_meshio
 from gofd_mpi.output.metadata import Metadata
 from gofd_mpi.output.table import write_csv
 from gofd_mpi.output.vtk import write_pvtu, write_vtu
+from gofd_mpi.output.xdmf import write_xdmf
 
-_WRITERS = {".vtu": write_vtu, ".pvtu": write_pvtu, ".csv": write_csv}
+_WRITERS = {
+    ".vtu": write_vtu,
+    ".pvtu": write_pvtu,
+    ".xdmf": write_xdmf,
+    ".npz": write_npz,
+    ".csv": write_csv,
+}
 
 
 def write_fields(part: MeshPart, path: PathLike, metadata: Metadata) -> None:
@@ -19,9 +28,16 @@ def write_fields(part: MeshPart, path: PathLike, metadata: Metadata) -> None:
 def write_mesh(part: MeshPart, path: PathLike) -> None:
     """Write the mesh without its fields. Collective."""
     path = check_destination(part.comm, path, "mesh")
-    _WRITERS[path.suffix.lower()](part.with_fields(), path, {})
+    if writer := _WRITERS.get(path.suffix.lower()):
+        writer(part.with_fields(), path, {})
+    else:
+        write_with_meshio(part.with_fields(), path)
 
 
 def write_function(function: MeshFunction, path: PathLike, metadata: Metadata) -> None:
-    """Write the function as the point field u. Collective."""
-    write_fields(function.part.with_fields(u=function.at_vertices()), path, metadata)
+    """Write the function as the point field u, or `save` it to a .npz file. Collective."""
+    path = check_destination(function.part.comm, path, "solution")
+    if path.suffix.lower() == ".npz":
+        save(function, path, metadata)
+    else:
+        write_fields(function.part.with_fields(u=function.at_vertices()), path, metadata)

@@ -8,11 +8,11 @@ from typing import TextIO
 
 import numpy as np
 
-from gofd_mpi.mesh.gathering import gather
 from gofd_mpi.mesh.geometry import chunks
 from gofd_mpi.mesh.part import MeshPart
 from gofd_mpi.output.atomic import write_on_root
 from gofd_mpi.output.destination import PathLike, check_destination
+from gofd_mpi.output.gathered import write_gathered
 from gofd_mpi.output.metadata import Metadata
 from gofd_mpi.parallel.collective import on_root
 from gofd_mpi.parallel.runtime import MPI
@@ -31,10 +31,7 @@ def write_table(
 
 def write_csv(part: MeshPart, path: Path, metadata: Metadata) -> None:
     """Write a row for each vertex, through rank 0. There is no room for `metadata`. Collective."""
-    whole = gather(part)
-    write_on_root(
-        part.comm, path, lambda draft: whole and _write_rows(draft, whole.points, whole.fields)
-    )
+    write_gathered(part, path, lambda draft, whole: _write_rows(draft, whole.points, whole.fields))
 
 
 def _write_rows(path: Path, points: np.ndarray, fields: Mapping[str, np.ndarray]) -> None:

@@ -9,9 +9,11 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 
-from gofd_mpi.mesh.gathering import WholeMesh, gather, oriented_cells
+from gofd_mpi.mesh.gathering import WholeMesh, oriented_cells
 from gofd_mpi.mesh.part import MeshPart
-from gofd_mpi.output.atomic import atomic_with_index, write_on_root, writing_together
+from gofd_mpi.output.atomic import atomic_with_index, writing_together
+from gofd_mpi.output.destination import folder_beside
+from gofd_mpi.output.gathered import write_gathered
 from gofd_mpi.output.metadata import Metadata, stamp
 
 _CELL_TYPES = {2: 3, 3: 5, 4: 10}  # By the number of corners.
@@ -20,8 +22,7 @@ _IDS = "vertex_id"
 
 def write_vtu(part: MeshPart, path: Path, metadata: Metadata) -> None:
     """Write one file, through rank 0. Collective."""
-    whole = gather(part)
-    write_on_root(part.comm, path, lambda draft: whole and _write_piece(draft, whole, metadata))
+    write_gathered(part, path, lambda draft, whole: _write_piece(draft, whole, metadata))
 
 
 def write_pvtu(part: MeshPart, path: Path, metadata: Metadata) -> None:
@@ -52,11 +53,6 @@ def write_pvtu(part: MeshPart, path: Path, metadata: Metadata) -> None:
             for old in folder.iterdir():
                 if re.fullmatch(r"\d+\.vtu", old.name) and old.name not in names:
                     old.unlink()
-
-
-def folder_beside(index: Path) -> Path:
-    """Return the folder for the files that an index names: u_pvtu for u.pvtu."""
-    return index.with_name(f"{index.stem}_{index.suffix[1:]}")
 
 
 def vtk_file(kind: str, metadata: Metadata) -> Element:

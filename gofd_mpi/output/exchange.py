@@ -1,0 +1,37 @@
+"""The mesh formats of other programs, written by meshio."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gofd_mpi.mesh.gathering import WholeMesh
+from gofd_mpi.mesh.part import MeshPart
+from gofd_mpi.output.gathered import write_gathered
+from gofd_mpi.output.vtk import in_space
+
+_CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
+
+#: meshio's module for each extension, and the options under which every digit is kept.
+_FORMATS: dict[str, tuple[str, dict[str, Any]]] = {
+    ".msh": ("gmsh", {"fmt_version": "2.2", "binary": False}),
+    ".vtk": ("vtk", {"fmt_version": "4.2"}),
+    ".mesh": ("medit", {}),
+    ".inp": ("abaqus", {}),
+}
+
+
+def write_with_meshio(part: MeshPart, path: Path) -> None:
+    """Write the points and cells, through rank 0. Collective."""
+    module, options = _FORMATS[path.suffix.lower()]
+
+    def write(draft: Path, whole: WholeMesh) -> None:
+        import meshio
+
+        mesh = meshio.Mesh(in_space(whole.points), [(_CELL_TYPES[part.dim], whole.cells)])
+        if module == "gmsh":
+            tags = [np.ones(len(whole.cells), np.int32)]
+            mesh.cell_data = {"gmsh:physical": tags, "gmsh:geometrical": tags}
+        getattr(meshio, module).write(str(draft), mesh, **options)
+
+    write_gathered(part, path, write)
