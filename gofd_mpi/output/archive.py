@@ -85,16 +85,20 @@ def load(comm: MPI.Comm, path: PathLike) -> tuple[MeshFunction, dict[str, Any], 
 
 
 def _store(path: Path, whole: WholeMesh, metadata: Metadata, arrays: Mapping[str, Any]) -> None:
-    with open(path, "wb") as file:
-        np.savez(
-            file,
-            format_version=FORMAT_VERSION,
-            gofd_mpi=__version__,
-            metadata=json.dumps(metadata),
-            points=whole.points,
-            cells=whole.cells,
-            **arrays,
-        )
+    from zipfile import ZipFile
+
+    common = {
+        "format_version": FORMAT_VERSION,
+        "gofd_mpi": __version__,
+        "metadata": json.dumps(metadata),
+        "points": whole.points,
+        "cells": whole.cells,
+    }
+    # Before NumPy 2, savez may pickle, and leaves the archive open when the disk is full.
+    with ZipFile(path, "w") as archive:
+        for name, array in {**arrays, **common}.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
 def _read(path: Path) -> Arrays:

@@ -11,13 +11,14 @@ from gofd_mpi.output.gathered import write_gathered
 from gofd_mpi.output.vtk import in_space
 
 _CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
+_ABAQUS_TYPES = {1: "T3D2", 2: "CPS3", 3: "C3D4"}
 
 #: meshio's module for each extension, and the options under which every digit is kept.
 _FORMATS: dict[str, tuple[str, dict[str, Any]]] = {
     ".msh": ("gmsh", {"fmt_version": "2.2", "binary": False}),
     ".vtk": ("vtk", {"fmt_version": "4.2"}),
     ".mesh": ("medit", {}),
-    ".inp": ("abaqus", {}),
+    ".inp": ("abaqus", {"translate_cell_names": False}),
 }
 
 
@@ -32,6 +33,9 @@ def write_with_meshio(part: MeshPart, path: Path) -> None:
         if module == "gmsh":
             tags = [np.ones(len(whole.cells), np.int32)]
             mesh.cell_data = {"gmsh:physical": tags, "gmsh:geometrical": tags}
+        elif module == "abaqus":  # meshio would make the triangles rigid.
+            is_shell = part.dim == 2 and mesh.points[:, 2].any()
+            mesh.cells[0].type = "S3" if is_shell else _ABAQUS_TYPES[part.dim]
         getattr(meshio, module).write(str(draft), mesh, **options)
 
     write_gathered(part, path, write)

@@ -1,5 +1,6 @@
 """The style of every figure, and how it is saved. This is not collective, and needs no display."""
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -42,7 +43,9 @@ def saved_figure(path: Path, width: float, height: float) -> Iterator["Figure"]:
     kind = path.suffix[1:].lower()
     maker = {"Software" if kind == "png" else "Creator": f"gofd-mpi {__version__}"}
     with style.context(["default", _STYLE]):
-        figure = Figure((width, height), layout="compressed")
+        figure = Figure((width, height), layout="constrained")
         yield figure
-        with atomic(path) as draft:
-            figure.savefig(draft, format=kind, metadata=maker)
+        picture = io.BytesIO()  # Matplotlib would hide the cause of a failed write.
+        figure.savefig(picture, format=kind, metadata=maker)
+    with atomic(path) as draft:
+        draft.write_bytes(picture.getbuffer())

@@ -30,9 +30,14 @@ def plot(function: MeshFunction, path: PathLike) -> None:
         if curve:
             with saved_figure(path, 4.5, 3) as figure:
                 draw_curve(figure.subplots(), curve)
-        if sections:
-            with saved_figure(path, *((4.8, 4) if dim == 2 else (7.5, 3))) as figure:
-                draw_sections(figure.subplots(1, len(sections), squeeze=False)[0], sections)
+        elif len(sections) == 1:
+            with saved_figure(path, 4.8, 4) as figure:
+                figure.set_layout_engine("compressed")  # The bar is then as tall as the plot.
+                draw_sections([figure.subplots()], sections)
+        elif sections:
+            tallest = np.clip(max(map(_slope, sections)), 0.6, 1.5)
+            with saved_figure(path, 7.5, 0.75 + 1.7 * tallest) as figure:
+                draw_sections(figure.subplots(1, 3), sections)
 
 
 def draw_curve(axes: "Axes", curve: Curve, **line_style: Any) -> None:
@@ -60,14 +65,19 @@ def draw_sections(panels: Sequence["Axes"], sections: Sequence[Section]) -> None
             collection.set_clip_path(outline)
             collection.sticky_edges.x.clear()
             collection.sticky_edges.y.clear()
-        slope = np.ptp(section.y) / np.ptp(section.x)
+        slope = _slope(section)
         shown = np.clip(slope, 1 / _MOST_ELONGATED, _MOST_ELONGATED)
         axes.set_aspect(1 if shown == slope else shown ** (2 / 3) / slope)
         axes.margins(0.03)
         axes.set(xlabel=f"${section.labels[0]}$", ylabel=f"${section.labels[1]}$")
         axes.set_title(section.title)
     ticks = MaxNLocator("auto", steps=[1, 2, 4, 5, 10])
-    axes.figure.colorbar(contours, ax=list(panels), ticks=ticks).set_label("$u$", rotation=0)
+    bar = axes.figure.colorbar(contours, ax=list(panels), ticks=ticks, pad=0.03)
+    bar.set_label("$u$", rotation=0, labelpad=8)
+
+
+def _slope(section: Section) -> float:
+    return np.ptp(section.y) / np.ptp(section.x)
 
 
 def _colour_scale(sections: Sequence[Section]) -> tuple[np.ndarray, str]:

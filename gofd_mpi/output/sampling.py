@@ -7,7 +7,8 @@ import numpy as np
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.mesh.geometry import signed_measures
 from gofd_mpi.mesh.part import MeshPart
-from gofd_mpi.parallel.collective import global_max, global_min
+from gofd_mpi.mesh.splitting import split_pinned
+from gofd_mpi.parallel.collective import global_any, global_max, global_min
 from gofd_mpi.parallel.routing import gather_rows
 
 _CURVE_POINTS = 2000
@@ -64,7 +65,7 @@ def sample_sections(function: MeshFunction) -> list[Section]:
     part, comm = function.part, function.part.comm
     values, facets, labels = function.at_vertices(), _outward_facets(part), _labels(part)
     limits = global_min(comm, values), global_max(comm, values)
-    peak = _peak(part, abs(values))
+    peak = _peak(part.with_fields(size=abs(values)))
     sections = []
     for normal in (2, 1, 0) if part.dim == 3 else (None,):
         axes = [axis for axis in range(part.dim) if axis != normal]
@@ -91,9 +92,11 @@ def _pixel_centres(lower: np.ndarray, upper: np.ndarray, count: int) -> np.ndarr
     return np.linspace(lower - margin, upper + margin, count, axis=1)
 
 
-def _peak(part: MeshPart, sizes: np.ndarray) -> np.ndarray:
+def _peak(part: MeshPart) -> np.ndarray:
     """Return the inner vertex of the largest size; among equals, the most central. Collective."""
-    sizes = np.where(part.on_boundary, -1.0, sizes)
+    if not global_any(part.comm, ~part.on_boundary):
+        part = split_pinned(part)
+    sizes = np.where(part.on_boundary, -1.0, part.fields["size"])
     largest = global_max(part.comm, sizes)
     candidates = np.flatnonzero(sizes >= largest - 1e-6 * abs(largest))
     lower, upper = part.bounds
