@@ -10,6 +10,7 @@ from gofd_mpi.errors import InputError
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.parallel.collective import fail_together
 from gofd_mpi.parallel.runtime import MPI
+from gofd_mpi.problems.exterior import Exterior
 from gofd_mpi.solver.data import Data, point_function
 from gofd_mpi.solver.report import Report, report_from_dict
 
@@ -24,8 +25,10 @@ class Solution:
     report : Report
     """
 
-    def __init__(self, function: MeshFunction, report: Report) -> None:
-        self._function, self.report = function, report
+    def __init__(
+        self, function: MeshFunction, report: Report, exterior: Exterior | None = None
+    ) -> None:
+        self._function, self.report, self._exterior = function, report, exterior
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, comm: MPI.Comm | None = None) -> "Solution":

@@ -125,6 +125,9 @@ def _unpack(file: BinaryIO) -> Arrays:
     file.seek(0)
     try:
         with np.load(file, allow_pickle=False) as archive:
+            # NumPy stops where an array's header says, which may be short of the checksum.
+            if member := archive.zip.testzip():
+                raise ValueError(f"wrong checksum of {member}")
             arrays = dict(archive) if "gofd_mpi" in archive.files else None
     except Exception as error:  # zipfile and NumPy raise a dozen kinds.
         raise InputError(f"it is truncated or damaged ({error})") from None

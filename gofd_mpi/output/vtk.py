@@ -9,6 +9,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 
+from gofd_mpi.errors import GofdError
 from gofd_mpi.mesh.gathering import WholeMesh, oriented_cells
 from gofd_mpi.mesh.part import MeshPart
 from gofd_mpi.output.atomic import atomic_with_index, writing_together
@@ -45,9 +46,17 @@ def write_pvtu(part: MeshPart, path: Path, metadata: Metadata) -> None:
     own = folder / f"{comm.rank}.vtu" if has_cells[comm.rank] else None
     with writing_together(comm, folder):
         folder.mkdir(exist_ok=True)
-    with atomic_with_index(comm, path, xml_text(root), own) as draft, writing_together(comm, path):
-        if draft:
-            _write_piece(draft, piece, metadata)
+    try:
+        with (
+            atomic_with_index(comm, path, xml_text(root), own) as draft,
+            writing_together(comm, path),
+        ):
+            if draft:
+                _write_piece(draft, piece, metadata)
+    except GofdError:
+        with suppress(OSError):
+            folder.rmdir()  # The last rank to get here finds it empty, unless it has old pieces.
+        raise
     if comm.rank == 0:
         with suppress(OSError):
             for old in folder.iterdir():

@@ -75,7 +75,6 @@ def test_stored_reports_still_load(path):
     assert report.integral == pytest.approx(4 / 3, rel=0.03)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
@@ -107,6 +106,15 @@ def test_altered_archives_are_refused(comm, shared_path, changes, cause):
 def test_other_files_are_refused(name, cause):
     with pytest.raises(gofd.InputError, match=cause):
         gofd.Solution.load(FIXTURES / name)
+
+
+def test_a_damaged_shape_does_not_drop_cells(tmp_path):
+    part = gofd.shapes.interval(0.0005)._part
+    output.save(MeshFunction(part.with_fields(v=part.points[:, 0]), 0.5), tmp_path / "u.npz", {})
+    data = (tmp_path / "u.npz").read_bytes()
+    (tmp_path / "u.npz").write_bytes(data.replace(b"(4000, 2)", b"(1000, 2)"))
+    with pytest.raises(gofd.InputError, match="damaged"):
+        output.load(MPI.COMM_SELF, tmp_path / "u.npz")
 
 
 @given(place=st.integers(0, STORED.stat().st_size - 1), truncate=st.booleans())

@@ -13,8 +13,6 @@ import gofd_mpi as gofd
 from gofd_mpi import output
 from gofd_mpi.mesh.function import MeshFunction
 
-pytestmark = pytest.mark.mpi
-
 
 @pytest.fixture
 def function():
@@ -49,6 +47,7 @@ def full_disk(is_full):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("name", "kind", "cause"),
     [
@@ -82,8 +81,13 @@ def test_a_read_only_directory_is_refused(comm, shared_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("suffix", "failing_rank"),
-    [(suffix, 0) for suffix in (".vtu", ".xdmf", ".npz", ".csv", ".msh", ".vtk", ".pdf")]
-    + [(".pvtu", -1), (".xdmf", -1)],
+    [
+        *[(suffix, 0) for suffix in (".npz", ".csv", ".msh", ".vtk", ".pdf")],
+        *[
+            pytest.param(*case, marks=pytest.mark.mpi)
+            for case in [(".vtu", 0), (".xdmf", 0), (".xdmf", -1), (".pvtu", -1)]
+        ],
+    ],
 )
 def test_a_full_disk_leaves_the_old_files(comm, shared_path, function, suffix, failing_rank):
     path = shared_path / f"u{suffix}"
@@ -98,6 +102,16 @@ def test_a_full_disk_leaves_the_old_files(comm, shared_path, function, suffix, f
     assert contents(comm, shared_path) == before
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", ["u.pvtu", "u.xdmf"])
+def test_a_failed_first_write_leaves_nothing(comm, shared_path, function, name):
+    with pytest.raises(gofd.GofdError, match="cannot write"), full_disk(comm.rank == 0):
+        write(function, shared_path / name)
+    comm.barrier()
+    assert not list(shared_path.iterdir())
+
+
+@pytest.mark.mpi
 def test_no_index_stands_over_old_and_new_pieces(comm, shared_path, function, monkeypatch):
     def refuse(draft, path):
         raise OSError(errno.EIO, os.strerror(errno.EIO))

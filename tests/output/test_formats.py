@@ -15,8 +15,6 @@ from gofd_mpi import output
 from gofd_mpi.output.destination import EXTENSIONS
 from gofd_mpi.parallel.runtime import MPI
 
-pytestmark = pytest.mark.mpi
-
 AWKWARD_NAME = " é & \"q\" 'r' <s>: 5%"
 
 
@@ -76,6 +74,7 @@ def assert_cells_tile(part, points, cells):
     assert measures.sum() == pytest.approx({1: 2, 2: 3, 3: 8}[part.dim], rel=1e-14)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(("suffix", "read"), READINGS)
 def test_fields_come_back_with_every_digit(part, shared_path, suffix, read):
     path = shared_path / (AWKWARD_NAME + suffix.upper())
@@ -90,6 +89,7 @@ def test_fields_come_back_with_every_digit(part, shared_path, suffix, read):
         assert_cells_tile(part, points, cells)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(("suffix", "read"), READINGS)
 def test_the_numbering_and_coordinates_are_the_files(tilted, shared_path, suffix, read):
     part, file_points, u = tilted
@@ -102,7 +102,9 @@ def test_the_numbering_and_coordinates_are_the_files(tilted, shared_path, suffix
         assert sorted(np.sort(ids[cells]).tolist()) == [[1, 2, 4], [1, 4, 5]]
 
 
-@pytest.mark.parametrize("suffix", EXTENSIONS["mesh"])
+@pytest.mark.parametrize(
+    "suffix", [pytest.param(s, marks=[pytest.mark.mpi] * (s == ".msh")) for s in EXTENSIONS["mesh"]]
+)
 def test_meshes_come_back(part, shared_path, suffix):
     path = shared_path / f"mesh{suffix}"
     output.write_mesh(part, path)
@@ -115,7 +117,7 @@ def test_meshes_come_back(part, shared_path, suffix):
         assert (again.dim, again.num_cells) == (part.dim, part.num_cells)
 
 
-def test_meshio_reads_a_vtu_file_of_any_size(comm, shared_path):
+def test_meshio_reads_a_vtu_file_of_any_size(shared_path):
     """For some sizes, its reader confuses the offsets of raw blocks."""
     for count in range(1, 25):
         x = np.arange(count + 1.0)
@@ -126,6 +128,7 @@ def test_meshio_reads_a_vtu_file_of_any_size(comm, shared_path):
         np.testing.assert_array_equal([stored[name] for name in fields], np.outer(range(5), x))
 
 
+@pytest.mark.mpi
 def test_a_solution_records_its_origin(shared_path):
     u = gofd.solve(gofd.shapes.interval(0.1), 0.3, rtol=1e-9)
     for name in ("u.vtu", "u.pvtu", "u.xdmf"):
@@ -140,6 +143,7 @@ def test_a_solution_records_its_origin(shared_path):
     assert record["report"]["options"]["rtol"] == 1e-9
 
 
+@pytest.mark.mpi
 def test_pieces_of_an_earlier_run_on_more_ranks_are_removed(comm, tilted, shared_path):
     folder = shared_path / "u_pvtu"
     if comm.rank == 0:
@@ -152,6 +156,7 @@ def test_pieces_of_an_earlier_run_on_more_ranks_are_removed(comm, tilted, shared
     assert (folder / "mine.vtu").exists()
 
 
+@pytest.mark.mpi
 def test_a_table_goes_to_a_file_or_once_to_stdout(comm, shared_path, capsys):
     points, values = np.array([[0.1, -2], [1e-300, 3]]), np.array([1 / 3, 0])
     expected = "x,y,u\n0.1,-2.0,0.3333333333333333\n1e-300,3.0,0.0\n"
@@ -181,6 +186,7 @@ def read_series(path):
     return steps
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("suffix", EXTENSIONS["series"])
 def test_a_series_is_valid_after_each_step_and_resumes_on_other_ranks(comm, shared_path, suffix):
     path = shared_path / (AWKWARD_NAME + suffix)
@@ -216,6 +222,7 @@ def test_a_series_is_valid_after_each_step_and_resumes_on_other_ranks(comm, shar
     assert_holds((1.0, 7.0))
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("text", ["", "<VTKFile><Coll", "<other/>"])
 def test_a_damaged_series_is_not_resumed(comm, shared_path, text):
     path = shared_path / "u.pvd"

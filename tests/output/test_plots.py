@@ -102,10 +102,13 @@ def test_the_picture_has_the_right_colours(scale, shift, slope, level, colours, 
     np.testing.assert_array_equal([colour_at(0), colour_at(0.46), colour_at(1.025)], 1)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("shape", "name", "start"),
-    [("interval", "u.svg", b"<?xml"), ("disk", "u.PDF", b"%PDF"), ("ball", "é.png", b"\x89PNG")],
+    [
+        pytest.param("interval", "u.svg", b"<?xml", marks=pytest.mark.mpi),
+        ("disk", "u.PDF", b"%PDF"),
+        ("ball", "é.png", b"\x89PNG"),
+    ],
 )
 def test_a_solution_is_saved_in_each_format(shared_path, shape, name, start):
     settings = rcParams["font.family"], rcParams["savefig.dpi"]
@@ -114,7 +117,6 @@ def test_a_solution_is_saved_in_each_format(shared_path, shape, name, start):
     assert (rcParams["font.family"], rcParams["savefig.dpi"]) == settings
 
 
-@pytest.mark.mpi
 def test_a_single_cell_is_plotted(shared_path):
     part = gofd.Mesh(np.eye(4, 3), [[0, 1, 2, 3]])._part
     output.plot(linear(part, part.points[:, 0]), shared_path / "u.pdf")
