@@ -12,6 +12,7 @@ from gofd_mpi.errors import (
     GofdWarning,
     InputError,
     InstallationError,
+    Interrupted,
     MeshError,
     ResourceError,
 )
@@ -19,6 +20,9 @@ from gofd_mpi.version import __version__
 
 if TYPE_CHECKING:
     from gofd_mpi import shapes
+    from gofd_mpi.api.adapt import adapt
+    from gofd_mpi.api.eigen import Eigenpairs, eigen
+    from gofd_mpi.api.heat import heat
     from gofd_mpi.api.mesh import Mesh
     from gofd_mpi.api.solution import Solution
     from gofd_mpi.api.solve import solve
@@ -28,10 +32,12 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ConvergenceError",
+    "Eigenpairs",
     "GofdError",
     "GofdWarning",
     "InputError",
     "InstallationError",
+    "Interrupted",
     "Mesh",
     "MeshError",
     "Report",
@@ -39,16 +45,23 @@ __all__ = [
     "Solution",
     "Solver",
     "__version__",
+    "adapt",
+    "eigen",
+    "heat",
     "shapes",
     "solve",
     "stiffness",
 ]
 
 _HOMES = {
+    "Eigenpairs": "api.eigen",
     "Mesh": "api.mesh",
     "Report": "solver.report",
     "Solution": "api.solution",
     "Solver": "api.solver",
+    "adapt": "api.adapt",
+    "eigen": "api.eigen",
+    "heat": "api.heat",
     "solve": "api.solve",
     "stiffness": "api.stiffness",
 }
@@ -58,9 +71,11 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     import_module("gofd_mpi.parallel.runtime")  # First, so that it can limit NumPy's threads.
-    if name == "shapes":
-        return import_module("gofd_mpi.shapes")
-    return getattr(import_module(f"gofd_mpi.{_HOMES[name]}"), name)
+    try:
+        module = import_module(f"gofd_mpi.{_HOMES.get(name, name)}")
+    except ImportError as error:
+        raise import_module("gofd_mpi.parallel.launch").unloadable(error) from error
+    return getattr(module, name) if name in _HOMES else module
 
 
 def __dir__() -> list[str]:

@@ -25,6 +25,13 @@ def positive(name: str, number: object, below: float = math.inf) -> float:
     return value
 
 
+def finite(name: str, number: object) -> float:
+    """Return `number`, which must be neither infinite nor NaN."""
+    if not math.isfinite(value := _real(name, number)):
+        raise InputError(f"{name} must be finite, not {value:g}")
+    return value
+
+
 def integer(name: str, number: object, least: int, most: int = 2**31 - 1) -> int:
     """Return `number`, which must be a whole number from `least` to `most`."""
     if isinstance(number, Integral) and not isinstance(number, bool):

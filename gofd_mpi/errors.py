@@ -27,6 +27,10 @@ class ConvergenceError(GofdError):
         self.residuals = tuple(residuals)
 
 
+class Interrupted(GofdError):
+    """A run that a signal stopped, after it had saved a checkpoint."""
+
+
 class InstallationError(GofdError):
     """A missing or mismatched dependency, or a launcher that does not fit the MPI."""
 

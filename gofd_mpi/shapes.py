@@ -8,33 +8,35 @@ from gofd_mpi.parallel.runtime import MPI
 
 __all__ = ["ball", "cube", "disk", "interval", "lshape", "square"]
 
+DEFAULT_H = 0.1
 
-def interval(h: float = 0.1, *, comm: MPI.Comm | None = None) -> Mesh:
+
+def interval(h: float = DEFAULT_H, *, comm: MPI.Comm | None = None) -> Mesh:
     """Mesh (−1, 1)."""
     return _mesh("interval", h, comm)
 
 
-def disk(h: float = 0.1, *, comm: MPI.Comm | None = None) -> Mesh:
+def disk(h: float = DEFAULT_H, *, comm: MPI.Comm | None = None) -> Mesh:
     """Mesh the unit disk. Refinement puts new boundary vertices on the circle."""
     return _mesh("disk", h, comm)
 
 
-def ball(h: float = 0.1, *, comm: MPI.Comm | None = None) -> Mesh:
+def ball(h: float = DEFAULT_H, *, comm: MPI.Comm | None = None) -> Mesh:
     """Mesh the unit ball. Refinement puts new boundary vertices on the sphere."""
     return _mesh("ball", h, comm)
 
 
-def square(h: float = 0.1, *, comm: MPI.Comm | None = None) -> Mesh:
+def square(h: float = DEFAULT_H, *, comm: MPI.Comm | None = None) -> Mesh:
     """Mesh (−1, 1)²."""
     return _mesh("square", h, comm)
 
 
-def cube(h: float = 0.1, *, comm: MPI.Comm | None = None) -> Mesh:
+def cube(h: float = DEFAULT_H, *, comm: MPI.Comm | None = None) -> Mesh:
     """Mesh (−1, 1)³."""
     return _mesh("cube", h, comm)
 
 
-def lshape(h: float = 0.1, *, comm: MPI.Comm | None = None) -> Mesh:
+def lshape(h: float = DEFAULT_H, *, comm: MPI.Comm | None = None) -> Mesh:
     """Mesh (−1, 1)² without [0, 1)²."""
     return _mesh("lshape", h, comm)
 

@@ -70,6 +70,12 @@ class Mesh:
         whole = gather(self._part.with_fields())
         return None if whole is None else (whole.points, whole.cells)
 
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the mesh, in the format that the extension names."""
+        from gofd_mpi.output import write_mesh
+
+        write_mesh(self._part, path)
+
     def __repr__(self) -> str:
         return f"<Mesh: {self.dim}D, {self.num_vertices:,} vertices, {self.num_cells:,} cells>"
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations, permutations, product
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from gofd_mpi.cleaning import Embedding
 from gofd_mpi.mesh.distribution import find_boundary
 from gofd_mpi.mesh.part import MeshPart
-from gofd_mpi.mesh.refinement import blend_linearly, require_room, subdivide
+from gofd_mpi.mesh.refinement import Blend, blend_linearly, require_room, subdivide
 from gofd_mpi.parallel.collective import share
 from gofd_mpi.parallel.memory import MemoryLimit
 from gofd_mpi.parallel.runtime import MPI
@@ -30,12 +30,13 @@ def _lshape() -> np.ndarray:
 
 
 def _cones(vertices: np.ndarray) -> np.ndarray:
-    """Join the centre to the facets of a regular polytope whose facets are simplices."""
+    """Join the centre to the smallest facets that these directions span on the sphere."""
     vertices = vertices / np.linalg.norm(vertices, axis=1, keepdims=True)
     dim = vertices.shape[1]
-    facets = vertices[list(combinations(range(len(vertices)), dim))]
-    compactness = np.linalg.norm(facets.sum(axis=1), axis=1)
-    return np.pad(facets[np.isclose(compactness, compactness.max())], ((0, 0), (1, 0), (0, 0)))
+    cosines = vertices @ vertices.T
+    facets = np.array(list(combinations(range(len(vertices)), dim)))
+    widest = cosines[facets[:, :, None], facets[:, None]].min(axis=(1, 2))
+    return np.pad(vertices[facets[np.isclose(widest, widest.max())]], ((0, 0), (1, 0), (0, 0)))
 
 
 def _hexagon() -> np.ndarray:
@@ -43,40 +44,60 @@ def _hexagon() -> np.ndarray:
     return _cones(np.stack([np.cos(angles), np.sin(angles)], axis=1))
 
 
-def _icosahedron() -> np.ndarray:
+def _pentakis_dodecahedron() -> np.ndarray:
     golden = (1 + 5**0.5) / 2
     rectangle = np.array([[0, a, b * golden] for a, b in product((-1, 1), repeat=2)])
-    return _cones(np.concatenate([np.roll(rectangle, k, axis=1) for k in range(3)]))
+    icosahedron = np.concatenate([np.roll(rectangle, k, axis=1) for k in range(3)])
+    return _cones(np.concatenate([icosahedron, _cones(icosahedron).sum(axis=1)]))
 
 
-#: Each gives coarse cells, indexed [cell, corner, axis], whose edges are about 1 long.
-_COARSE_CELLS: dict[str, Callable[[], np.ndarray]] = {
-    "interval": lambda: _cube(1),
-    "disk": _hexagon,
-    "ball": _icosahedron,
-    "square": lambda: _cube(2),
-    "cube": lambda: _cube(3),
-    "lshape": _lshape,
+def _on_shells(side_angle: float, squeeze: float) -> Blend:
+    """Bend the layers of each cone into spheres, the outer ones closer by the part `squeeze`."""
+
+    def place(points: np.ndarray, parents: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        weights = weights * points.any(axis=1)[parents]
+        layers = blend_linearly(np.ones(len(points)), parents, weights)
+        angles = side_angle * weights / np.where(layers > 0, layers, 1)[:, None]
+        directions = blend_linearly(points, parents, np.sin(angles))
+        lengths = np.where(layers > 0, np.linalg.norm(directions, axis=1), 1)
+        return directions * (layers * (1 + squeeze * (1 - layers)) / lengths)[:, None]
+
+    return place
+
+
+def _towards_origin(points: np.ndarray, parents: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Shrink the cells a little near the re-entrant corner, where most of the error arises."""
+    straight = blend_linearly(points, parents, weights)
+    return straight * abs(straight).max(axis=1, keepdims=True) ** 0.1
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """Coarse cells, indexed [cell, corner, axis], with edges that count as `edge` long."""
+
+    cells: Callable[[], np.ndarray]
+    place: Blend = blend_linearly
+    edge: float = 1.0
+    is_unit_ball: bool = False
+
+
+_SHAPES = {
+    "interval": _Shape(lambda: _cube(1), is_unit_ball=True),
+    "disk": _Shape(_hexagon, _on_shells(np.pi / 3, 0), is_unit_ball=True),
+    "ball": _Shape(_pentakis_dodecahedron, _on_shells(0.7, 0.2), 0.7, is_unit_ball=True),
+    "square": _Shape(lambda: _cube(2)),
+    "cube": _Shape(lambda: _cube(3)),
+    "lshape": _Shape(_lshape, _towards_origin),
 }
-
-
-def _place_on_shells(points: np.ndarray, parents: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Bend the layers of each cone into spheres, with equal angles along the cone's sides."""
-    weights = weights * points.any(axis=1)[parents]
-    radii = blend_linearly(np.ones(len(points)), parents, weights)
-    side_angle = np.pi / 3 if points.shape[1] == 2 else np.arctan(2)
-    angles = side_angle * weights / np.where(radii > 0, radii, 1)[:, None]
-    directions = blend_linearly(points, parents, np.sin(angles))
-    lengths = np.linalg.norm(directions, axis=1)
-    return directions * (radii / np.where(radii > 0, lengths, 1))[:, None]
 
 
 def mesh_shape(name: str, h: float, comm: MPI.Comm, limit: MemoryLimit) -> MeshPart:
     """Mesh a built-in shape with edges of about `h`. Collective."""
     start = time.perf_counter()
-    corners = _COARSE_CELLS[name]()
+    shape = _SHAPES[name]
+    corners = shape.cells()
     dim = corners.shape[2]
-    divisions = max(1, round(min(1 / h, 1e30)))
+    divisions = max(1, round(min(shape.edge / h, 1e30)))
     require_room(limit, dim, len(corners) * float(divisions) ** dim, comm.size)
 
     points, cells = np.unique(corners.reshape(-1, dim) + 0.0, axis=0, return_inverse=True)
@@ -89,8 +110,9 @@ def mesh_shape(name: str, h: float, comm: MPI.Comm, limit: MemoryLimit) -> MeshP
         exposed=np.zeros(len(corners), np.uint8),
         on_boundary=np.zeros(len(points), bool),
         embedding=Embedding(np.zeros(dim), np.eye(dim)),
-        is_unit_ball=name in ("interval", "disk", "ball"),
+        is_unit_ball=shape.is_unit_ball,
     )
     on_every_rank = replace(find_boundary(coarse), comm=comm)
-    place = _place_on_shells if name in ("disk", "ball") else blend_linearly
-    return subdivide(on_every_rank, divisions, share(divisions**dim, comm), place).made_since(start)
+    return subdivide(on_every_rank, divisions, share(divisions**dim, comm), shape.place).made_since(
+        start
+    )

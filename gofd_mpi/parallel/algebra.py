@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from gofd_mpi.parallel.collective import Faults, global_sum
-from gofd_mpi.parallel.runtime import MPI, PETSc
+from gofd_mpi.parallel.runtime import MPI, PETSc, abort_with
 
 T = TypeVar("T")
 
@@ -66,16 +66,20 @@ def aij(comm: MPI.Comm, rows: csr_matrix, columns: np.ndarray, owned_columns: in
 class Shell:
     """The context of a symmetric Python matrix or preconditioner, ``action(x, y)``.
 
-    A failure must not leave the other ranks waiting. It is held in `faults`, and the NaN that
-    comes out instead stops the iteration on all ranks.
+    A failure must not leave the other ranks waiting. The action holds it in `faults` and goes on
+    communicating, and the NaN that comes out instead stops the iteration on all ranks.
     """
 
     def __init__(self, action: Action, faults: Faults) -> None:
         self._action, self._faults = action, faults
 
     def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        with self._faults.held():
+        try:
             self._action(x, y)
+        except Exception as error:
+            if x.comm.size > 1:  # This rank is out of step, and cannot tell the others.
+                abort_with(error)
+            self._faults.first = error
         if self._faults.first:
             y.array[:] = np.nan
 

@@ -3,38 +3,46 @@
 import os
 import sys
 import time
+import traceback
 from types import TracebackType
 
 from gofd_mpi.errors import GofdError, InstallationError
+from gofd_mpi.parallel.launch import (
+    require_fitting_launcher,
+    require_one_mpi,
+    unloadable,
+    use_one_blas_thread,
+)
 
-__all__ = ["MPI", "PETSc"]
+__all__ = ["MPI", "PETSc", "abort_with"]
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-
-
-def _use_one_blas_thread() -> None:
-    if any(name in os.environ for name in _THREAD_VARIABLES):
-        return
-    os.environ["OMP_NUM_THREADS"] = "1"
-    if "numpy" in sys.modules:  # Its BLAS has already read the environment.
-        from threadpoolctl import threadpool_limits
-
-        threadpool_limits(1, user_api="blas")
-
-
-_use_one_blas_thread()
+use_one_blas_thread()
 
 try:
     import petsc4py
+    import petsc4py.lib
     from mpi4py import MPI
 
+    petsc4py.lib.ImportPETSc()  # Loads its libraries, and starts nothing.
+    require_one_mpi()
     petsc4py.init([])
     from petsc4py import PETSc
 except (ImportError, RuntimeError, ValueError) as error:
+    raise unloadable(error) from error
+
+require_fitting_launcher(MPI.COMM_WORLD.size, os.environ)
+if PETSc.ScalarType.__name__ not in ("float64", "double"):
     raise InstallationError(
-        f"cannot load mpi4py and petsc4py ({error}). "
-        "Run scripts/setup, or load the modules that provide them"
-    ) from error
+        f"PETSc was built for {PETSc.ScalarType.__name__}; set PETSC_DIR to a real, "
+        "double-precision build"
+    )
+
+
+def abort_with(error: BaseException) -> None:
+    """Print a failure that the other ranks cannot know of, and end them all."""
+    traceback.print_exception(error)
+    sys.stderr.flush()
+    MPI.COMM_WORLD.Abort(1)
 
 
 def _end_all_ranks_on_uncaught_exception() -> None:

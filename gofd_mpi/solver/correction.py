@@ -9,10 +9,9 @@ import numpy as np
 from gofd_mpi.solver.lattice import LatticeOperator
 from gofd_mpi.transfer.samples import Samples
 
-import os
 
-_LAYER_WIDTH = float(os.environ.get("LW", 3.0))  # In grid spacings, like the next.
-_SMOOTHING_WIDTH = float(os.environ.get("SW", 2.0))
+_LAYER_WIDTH = 3.0  # In grid spacings, like the next.
+_SMOOTHING_WIDTH = 2.0
 _LEAST_CORE_NEARBY = 1e-6
 
 

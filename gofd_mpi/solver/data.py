@@ -27,12 +27,15 @@ class PointFunction:
         Its value, if it is known to have only one.
     is_steady : bool
         Whether it is known not to depend on time.
+    text : str or None
+        An expression for it, unless it is a callable.
     """
 
     name: str
     evaluate: Callable[..., Any]
     constant: float | None = None
     is_steady: bool = True
+    text: str | None = None
 
     def __call__(self, points: np.ndarray, t: float = 0.0, *, finite: bool = True) -> np.ndarray:
         """Return the (n,) values. Not collective, so call it within `fail_together`."""
@@ -63,6 +66,9 @@ class VertexField:
     """Piecewise linear data: the field with this name, of the mesh that goes with it."""
 
     name: str
+    constant = None
+    is_steady = True
+    text = None
 
 
 Function = PointFunction | VertexField
@@ -100,14 +106,14 @@ def point_function(name: str, data: Data, dim: int, timed: bool = False) -> Poin
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         if "t" in expression.names:
-            return PointFunction(name, lambda x, t: expression(x, t=t), is_steady=False)
+            return PointFunction(name, lambda x, t: expression(x, t=t), None, False, data)
         if expression.names:
-            return PointFunction(name, expression)
+            return PointFunction(name, expression, text=data)
         data = expression(np.zeros((1, dim)))[0]
     value = _real_array(name, data)
     if value.ndim or not np.isfinite(value):
         raise InputError(f"{name} must be a finite number, an expression or a callable")
-    return PointFunction(name, lambda _: value, float(value))
+    return PointFunction(name, lambda _: value, float(value), text=repr(float(value)))
 
 
 def named_field(name: str, part: MeshPart) -> VertexField:

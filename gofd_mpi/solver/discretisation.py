@@ -8,7 +8,7 @@ from gofd_mpi.mesh.part import MeshPart
 from gofd_mpi.mesh.splitting import split_pinned
 from gofd_mpi.parallel.algebra import Action, Resources, Shell, shell_matrix
 from gofd_mpi.parallel.clock import Clock
-from gofd_mpi.parallel.collective import Faults, fail_together, global_any, global_min, global_sum
+from gofd_mpi.parallel.collective import Faults, fail_together, global_min, global_sum
 from gofd_mpi.parallel.progress import say
 from gofd_mpi.parallel.runtime import PETSc
 from gofd_mpi.solver.budget import Budget
@@ -78,11 +78,10 @@ class Discretisation:
     def _build_operator(self, c: Function) -> None:
         self.cell_measure = self.grid.spacing**self.given.dim
         self.lattice_scale = self.grid.spacing ** (2 * self.s)
-        c_values = c.constant if isinstance(c, PointFunction) else None
-        c_values = self.at_grid_points(c, self.given) if c_values is None else c_values
+        self.c = c
+        c_values = self.at_grid_points(c, self.given) if c.constant is None else c.constant
         if (least := global_min(self.comm, np.atleast_1d(c_values))) < 0:
             raise InputError(f"c must not be negative, but reaches {least:.3g}")
-        self.has_reaction = global_any(self.comm, c_values)
         self.reaction = self.lattice_scale * c_values
 
         with self.clock.event("kernel"):
@@ -97,7 +96,7 @@ class Discretisation:
                 self.correction = boundary_correction(self.samples, self.lattice)
         self.faults.raise_any()
         self.work = self.resources.keep(self.space.grid_vector())
-        self._product = self.resources.keep(self.space.grid_vector())
+        self.more_work = self.resources.keep(self.space.grid_vector())
         self.stiffness = self.shell(self.apply_stiffness)
         self.mass = self.shell(self._apply_mass)
 
@@ -120,12 +119,12 @@ class Discretisation:
         with self.clock.event("operator"):
             self.space.to_grid(x, self.work)
             values = self.work.array
-            product = self.lattice.apply(values, self._product.array)
+            product = self.lattice.apply(values, self.more_work.array)
             with self.faults.held():
                 diagonal = self.reaction + shift * self.lattice_scale
                 values *= self.correction + diagonal if np.any(diagonal) else self.correction
                 product += values
-            self.space.from_grid(self._product, y)
+            self.space.from_grid(self.more_work, y)
             y.scale(self.cell_measure / self.lattice_scale)
 
     def _apply_mass(self, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -1,30 +1,40 @@
 """Preconditioned CG on the stiffness matrix, to a true residual."""
 
-import time
-
 import numpy as np
 
 from gofd_mpi.errors import ConvergenceError, InputError
 from gofd_mpi.parallel.algebra import conjugate_gradients, inserted_options
-from gofd_mpi.parallel.progress import say
+from gofd_mpi.parallel.collective import global_any
+from gofd_mpi.parallel.progress import Heartbeat
 from gofd_mpi.parallel.runtime import PETSc
 from gofd_mpi.solver.discretisation import Discretisation
 from gofd_mpi.solver.options import Options, parse_petsc_options
 from gofd_mpi.solver.preconditioners import install, make_preconditioner
 
 _Reason = PETSc.KSP.ConvergedReason
-_SECONDS_BETWEEN_MESSAGES = 2.0
 _WORST_ROUNDING_FLOOR = 1e-4
 
 
-def apply_user_options(solver: PETSc.Object, options: Options) -> None:
-    """Let the `petsc` option configure a KSP, TS or EPS. Collective."""
+def apply_user_options(solver: PETSc.Object, options: Options, **defaults: object) -> None:
+    """Let the `petsc` option, over `defaults`, configure a KSP, TS or EPS. Collective."""
     try:
-        with inserted_options(parse_petsc_options(options.petsc)):
+        with inserted_options(defaults | parse_petsc_options(options.petsc)):
             solver.setFromOptions()
     except PETSc.Error as error:
         detail = str(error).strip().splitlines()[-1].partition("] ")[2]
         raise InputError(f"PETSc refuses the options {options.petsc!r}: {detail}") from None
+
+
+def make_definite(problem: Discretisation) -> bool:
+    """Drop the negative part of V, without which A + V is definite; say if there was one."""
+    if not global_any(problem.comm, problem.correction < 0):
+        return False
+    problem.correction = np.maximum(problem.correction, 0)
+    problem.warnings.append(
+        "the corrected operator proved indefinite, so the negative part of the boundary "
+        "correction was dropped; the result may be of first order only"
+    )
+    return True
 
 
 class Krylov:
@@ -41,7 +51,7 @@ class Krylov:
         apply_user_options(self.ksp, options)
         self._residual, self._step = problem.vector(), problem.vector()
         self._history: list[float] = []
-        self._last_message = 0.0
+        self._heartbeat = Heartbeat(problem.comm)
 
     def solve(self, load: PETSc.Vec, x: PETSc.Vec) -> list[float]:
         """Set x, and return the relative residual before and after each iteration."""
@@ -63,13 +73,13 @@ class Krylov:
         load_norm, residuals = load.norm(), [1.0]
         load.copy(self._residual)
         while True:
-            start, self._history, self._last_message = residuals[-1], [], time.perf_counter()
+            start, self._history = residuals[-1], []
             self.ksp.setTolerances(rtol=rtol / start, max_it=budget + 1 - len(residuals))
             self.ksp.solve(self._residual, self._step)
             self.problem.faults.raise_any()
             residuals += [start * norm / self._history[0] for norm in self._history[1:]]
             reason = self.ksp.getConvergedReason()
-            if reason == _Reason.DIVERGED_INDEFINITE_MAT and self._make_definite():
+            if reason == _Reason.DIVERGED_INDEFINITE_MAT and make_definite(self.problem):
                 x.zeroEntries()
                 return self._iterate(load, x, rtol, budget)
             if reason < 0:
@@ -86,18 +96,6 @@ class Krylov:
                 return self._accept_rounding_floor(residuals, rtol)
             if len(residuals) > budget:
                 raise self._failure(_Reason.DIVERGED_MAX_IT, residuals, rtol)
-
-    def _make_definite(self) -> bool:
-        """Drop the negative part of V, without which A + V is definite; say if there was one."""
-        problem = self.problem
-        if not problem.comm.allreduce(bool(np.any(problem.correction < 0))):
-            return False
-        problem.correction = np.maximum(problem.correction, 0)
-        problem.warnings.append(
-            "the corrected operator proved indefinite, so the negative part of the boundary "
-            "correction was dropped; the result may be of first order only"
-        )
-        return True
 
     def _accept_rounding_floor(self, residuals: list[float], rtol: float) -> list[float]:
         message = f"the true residual stalls at {residuals[-1]:.2g}, above rtol = {rtol:g}"
@@ -120,6 +118,4 @@ class Krylov:
 
     def _monitor(self, _: PETSc.KSP, iteration: int, norm: float) -> None:
         self._history.append(norm)
-        if time.perf_counter() > self._last_message + _SECONDS_BETWEEN_MESSAGES:
-            self._last_message = time.perf_counter()
-            say(self.problem.comm, f"iteration {iteration}: residual {norm / self._history[0]:.1e}")
+        self._heartbeat(f"iteration {iteration}: residual {norm / self._history[0]:.1e}")

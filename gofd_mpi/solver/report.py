@@ -72,7 +72,8 @@ class Report:
             "method": f"s = {self.s:g}, {self.basis} basis, {self.kernel} kernel, "
             f"preconditioner {self.preconditioner}",
             "unknowns": f"{self.unknowns:,} in the {space}",
-            "iterations": f"{self.iterations}, residual {self.residuals[-1]:.1e}",
+            "iterations": f"{self.iterations}"
+            + "".join(f", residual {last:.1e}" for last in self.residuals[-1:]),
             "steps": self.steps is not None and f"{self.steps}, to t = {self.time:g}",
             "eigenvalues": self.eigenvalues and "  ".join(f"{x:.7g}" for x in self.eigenvalues),
             "integral": f"{self.integral:.8g}",

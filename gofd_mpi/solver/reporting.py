@@ -1,7 +1,6 @@
 """Collect a `Report` from all ranks."""
 
 import platform
-import warnings
 from dataclasses import asdict
 from functools import cache
 from typing import Any
@@ -11,12 +10,12 @@ import mpi4py_fft
 import numpy as np
 import scipy
 
-from gofd_mpi.errors import GofdWarning
+from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.parallel.collective import global_max, global_sum
 from gofd_mpi.parallel.memory import BASELINE_BYTES, peak_bytes
 from gofd_mpi.parallel.runtime import MPI, PETSc
-from gofd_mpi.solver.discretisation import Discretisation
-from gofd_mpi.solver.preconditioners import Preconditioner
+from gofd_mpi.solver.closed_forms import Formula
+from gofd_mpi.solver.krylov import Krylov
 from gofd_mpi.solver.report import Report
 from gofd_mpi.version import __version__
 
@@ -42,12 +41,16 @@ def versions() -> dict[str, str]:
 
 
 def make_report(
-    problem: Discretisation,
-    preconditioner: Preconditioner,
-    /,
+    krylov: Krylov,
+    function: MeshFunction,
+    exact: Formula | None = None,
     **results: Any,
 ) -> Report:
-    """Describe the problem and its latest solve, and issue its warnings on rank 0. Collective."""
+    """Describe a problem, its latest solve and the function that came of it. Collective."""
+    problem = krylov.problem
+    with problem.clock.stage("post"):
+        results["integral"] = function.integral()
+        results["l2_error"] = exact and function.l2_distance(exact)
     comm, given, options, grid = problem.comm, problem.given, problem.options, problem.grid
     clock = problem.clock
     own = {"mesh": given.history.seconds} | {name: clock.seconds[name] for name in _STAGES}
@@ -61,10 +64,7 @@ def make_report(
     }
     largest = _largest(comm, counts)
     means = global_sum(comm, list(counts.values())) / comm.size
-    sent = problem.lattice.convolution.bytes_sent + preconditioner.bytes_sent
-    if comm.rank == 0:
-        for message in problem.warnings:
-            warnings.warn(message, GofdWarning, stacklevel=4)
+    sent = problem.lattice.convolution.bytes_sent + krylov.preconditioner.bytes_sent
     return Report(
         dim=given.dim,
         s=problem.s,
@@ -82,8 +82,8 @@ def make_report(
         grid_shape=list(grid.shape),
         grid_spacing=grid.spacing,
         notices=[*given.history.notices, *problem.notices],
-        warnings=list(problem.warnings),
-        options=asdict(options),
+        warnings=list(dict.fromkeys(problem.warnings)),
+        options=asdict(options) | {"c": problem.c.text} | results.pop("options", {}),
         peak_memory_bytes=int(largest["memory"]),
         estimated_memory_bytes=int(BASELINE_BYTES + problem.budget.bytes_per_rank(grid)),
         bytes_sent_per_iteration=int(_largest(comm, {"sent": sent})["sent"]),

@@ -8,9 +8,8 @@ from gofd_mpi.parallel.algebra import PREFIX, Resources, conjugate_gradients, in
 from gofd_mpi.parallel.runtime import PETSc
 
 _LANCZOS_STEPS = 24
-import os
 
-_ACCURACY = float(os.environ.get("ACC", 0.1))
+_ACCURACY = 0.1  # A better inverse saves fewer iterations than it costs.
 
 
 def scaled_spectrum(gram: PETSc.Mat, ids: np.ndarray) -> tuple[float, float]:

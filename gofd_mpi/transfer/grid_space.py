@@ -64,6 +64,10 @@ class GridSpace(Space):
         values[self._free] = fit.array_r
         return self.samples.slab.with_ghosts(values)
 
+    def keys(self) -> np.ndarray:
+        grid, samples = self.samples.grid, self.samples
+        return np.ravel_multi_index(tuple(grid.indices(samples.comm, samples.chosen).T), grid.shape)
+
     @cached_property
     def _projection(self) -> tuple[PETSc.Mat, PETSc.KSP, PETSc.Vec, PETSc.Vec]:
         slab = self.samples.slab

@@ -9,10 +9,9 @@ from gofd_mpi.transfer.gram import chebyshev_inverse, scaled_spectrum
 from gofd_mpi.transfer.samples import Samples
 from gofd_mpi.transfer.space import Space
 
-import os
 
 #: A vertex is seen if the squares of its hat function at the grid points sum to this much.
-_LEAST_SIGHT = float(os.environ.get("SIGHT", 0.1))
+_LEAST_SIGHT = 0.1
 _MOST_UNSEEN_FRACTION = 0.01
 #: Of M over its diagonal. On an infinitely fine grid it is ½.
 _LEAST_EIGENVALUE = 0.02
@@ -63,6 +62,10 @@ class MeshSpace(Space):
         values[self._tied] = slab.with_ghosts(values)[self._partners]
         return slab.with_ghosts(values)
 
+    def keys(self) -> np.ndarray:
+        slab = self.samples.slab
+        return slab.local.ids[: slab.owned][self._seen]
+
     def _number_unknowns(self, given_ids: int) -> str | None:
         samples, slab, comm = self.samples, self.samples.slab, self.samples.comm
         sight = np.bincount(samples.hats.indices, samples.hats.data**2, len(slab.lattice))
@@ -108,8 +111,7 @@ class MeshSpace(Space):
         columns = slab.with_ghosts(numbers)
         self.matrix = self.keep(aij(slab.comm, self.samples.basis(), columns, self.owned))
         gram = self.keep(self.matrix.transposeMatMult(self.matrix))
-        smallest, largest = scaled_spectrum(gram, slab.local.ids[: slab.owned][self._seen])
-        self.bounds = smallest, largest, len(self._tied)
+        smallest, largest = scaled_spectrum(gram, self.keys())
         if smallest < _LEAST_EIGENVALUE:
             return "it cannot tell some of the mesh's vertices apart"
         self._gram_inverse = self.keep(chebyshev_inverse(gram, smallest, largest))

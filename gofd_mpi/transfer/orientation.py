@@ -6,11 +6,8 @@ from gofd_mpi.mesh.part import MeshPart
 from gofd_mpi.overlay.grid import Box
 from gofd_mpi.parallel.collective import global_sum
 
-import os
 
-_TURN = float(
-    os.environ.get("TURN", 0.1137)
-)  # Radians; no simple angle, so that no face of an ordinary mesh has it too.
+_TURN = 0.1137  # Radians; no round number, so that no face of an ordinary mesh has it too.
 _MOST_GROWTH = 1.8
 _CHEAP_POINTS = 2**17
 

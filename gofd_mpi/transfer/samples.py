@@ -6,6 +6,7 @@ from scipy.sparse import csr_matrix
 from gofd_mpi.parallel.collective import fail_together
 from gofd_mpi.transfer.slab import SlabMesh
 from gofd_mpi.transfer.walking import locate_grid
+from gofd_mpi.transfer.weight import sampled_weight
 
 
 class Samples:
@@ -29,7 +30,9 @@ class Samples:
         with fail_together(self.comm):
             self.chosen, self.hats = locate_grid(slab)
             self.count: int = self.hats.shape[0]
-            self.weight = np.ones(self.count) if delta is None else (self.hats @ delta) ** s
+            self.weight = (
+                np.ones(self.count) if delta is None else sampled_weight(slab, self.hats, s)
+            )
 
     @property
     def free(self) -> np.ndarray:

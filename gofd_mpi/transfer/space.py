@@ -45,6 +45,10 @@ class Space(Resources, ABC):
     def vertex_values(self, unknowns: PETSc.Vec) -> np.ndarray:
         """Return v at this rank's vertices."""
 
+    @abstractmethod
+    def keys(self) -> np.ndarray:
+        """Return a number for each owned unknown, the same on any number of ranks."""
+
     def vector(self) -> PETSc.Vec:
         """Return a new vector of unknowns, for the caller to destroy."""
         return PETSc.Vec().createMPI((self.owned, None), comm=self.samples.comm)

@@ -12,11 +12,8 @@ from gofd_mpi.overlay.grid import Box, Grid
 from gofd_mpi.parallel.collective import global_min, global_quantile
 from gofd_mpi.transfer.orientation import grid_box
 
-import os
 
 _POINTS_PER_VERTEX = {1: 16.0, 2: 6.0, 3: 6.0}
-if "PPV" in os.environ:
-    _POINTS_PER_VERTEX = dict.fromkeys((1, 2, 3), float(os.environ["PPV"]))
 _LEAST_POINTS_PER_VERTEX = 2.0
 #: `auto` may always use this many points, and `_MOST_GROWTH` times those that it starts with.
 _FREE_POINTS = {1: 2**17, 2: 2**20, 3: 2**21}
@@ -106,6 +103,4 @@ def _neutral_inset(s: float) -> float:
 
     A boundary that far from the nearest grid point leaves no first-order error.
     """
-    if "INSET" in os.environ:
-        return float(os.environ["INSET"])
     return 0.5 + 0.3466 * s - 0.0579 * s**2

@@ -1,0 +1,93 @@
+"""Checks of an installation, each with the remedy for its failure."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+
+import numpy as np
+
+from gofd_mpi import shapes
+from gofd_mpi.api.eigen import eigen
+from gofd_mpi.api.solve import solve
+from gofd_mpi.errors import GofdError, InstallationError
+from gofd_mpi.parallel.collective import fail_together, global_max
+from gofd_mpi.parallel.runtime import MPI, PETSc
+from gofd_mpi.solver.closed_forms import ball_mixed
+
+_DISK_EIGENVALUE = 2.006119033  # The lowest, at s = ½.
+
+
+@dataclass(frozen=True)
+class Finding:
+    name: str
+    ok: bool
+    required: bool
+    detail: str
+
+
+def diagnose(comm: MPI.Comm) -> list[Finding]:
+    """Collective."""
+    checks: list[tuple[str, bool, Callable[[], str]]] = [
+        ("MPI", True, lambda: _describe_mpi(comm)),
+        ("PETSc", True, lambda: f"real, {8 * np.dtype(PETSc.IntType).itemsize}-bit indices"),
+        ("threads", False, lambda: _count_threads(comm)),
+        ("solve", True, lambda: _solve(comm)),
+        *((name, True, _importer(comm, name, name)) for name in _IMPORTED_ON_USE),
+        ("gmsh", False, _importer(comm, "gmsh", "'gofd-mpi[gmsh]', with libGLU")),
+        ("eigen", False, lambda: _find_eigenvalue(comm)),
+    ]
+    findings = []
+    for name, required, check in checks:
+        try:
+            findings.append(Finding(name, True, required, check()))
+        except GofdError as error:
+            findings.append(Finding(name, False, required, str(error)))
+    return findings
+
+
+_IMPORTED_ON_USE = ("meshio", "h5py", "netCDF4", "matplotlib")
+
+
+def _describe_mpi(comm: MPI.Comm) -> str:
+    hosts = len(set(comm.allgather(MPI.Get_processor_name())))
+    library = MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0]
+    return f"{library}; ranks: {comm.size}, hosts: {hosts}"
+
+
+def _count_threads(comm: MPI.Comm) -> str:
+    from threadpoolctl import threadpool_info
+
+    threads = int(global_max(comm, np.array([1, *(p["num_threads"] for p in threadpool_info())])))
+    if threads > 1 and comm.size > 1:
+        raise InstallationError(f"BLAS has {threads} threads a rank; set OMP_NUM_THREADS=1")
+    return f"{threads} a rank"
+
+
+def _solve(comm: MPI.Comm) -> str:
+    f, exact = ball_mixed(2, 0.5)
+    u = solve(shapes.disk(0.05, comm=comm), 0.5, f)
+    if not (error := u.l2_error(exact)) < 2e-3:
+        raise InstallationError(
+            f"the error on a disk is {error:.1e}, not below 2e-3; "
+            "try another BLAS, or rebuild mpi4py-fft and PETSc"
+        )
+    return f"disk, {u.report.iterations} iterations, L2 error {error:.1e}"
+
+
+def _find_eigenvalue(comm: MPI.Comm) -> str:
+    value = eigen(shapes.disk(0.1, comm=comm), 0.5).values[0]
+    if not abs(value / _DISK_EIGENVALUE - 1) < 2e-3:
+        raise InstallationError(f"the disk gives {value:.6g}; rebuild SLEPc on this PETSc")
+    return f"disk, lowest eigenvalue {value:.5f}"
+
+
+def _importer(comm: MPI.Comm, name: str, package: str) -> Callable[[], str]:
+    def check() -> str:
+        with fail_together(comm):
+            try:
+                version = import_module(name).__version__
+            except (ImportError, OSError, ValueError) as error:
+                raise InstallationError(f"{error}; pip install {package}") from None
+        return str(version)
+
+    return check

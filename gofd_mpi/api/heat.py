@@ -1,0 +1,77 @@
+"""The fractional heat equation."""
+
+import os
+from contextlib import nullcontext
+from typing import Any
+
+from gofd_mpi import arguments
+from gofd_mpi.api.mesh import Mesh
+from gofd_mpi.api.preparation import Preparation
+from gofd_mpi.api.solution import Solution
+from gofd_mpi.api.solver import Solver
+from gofd_mpi.errors import InputError
+from gofd_mpi.output import check_destination
+from gofd_mpi.parallel.progress import warn
+from gofd_mpi.problems.checkpoint import stop_requests
+from gofd_mpi.problems.evolution import Evolution, Schedule
+from gofd_mpi.solver.data import Data
+
+
+def heat(
+    mesh: Mesh,
+    s: float,
+    u0: Data,
+    t_end: float,
+    f: Data = None,
+    *,
+    f_field: str | None = None,
+    dt: float | None = None,
+    time_tol: float = 1e-5,
+    series: str | os.PathLike[str] | None = None,
+    frames: int = 20,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 600.0,
+    resume: bool | str | os.PathLike[str] = False,
+    **options: Any,
+) -> Solution:
+    """Solve u_t + (−Δ)^s u + c u = f with u = 0 outside, and return u at `t_end`. Collective.
+
+    Parameters
+    ----------
+    u0 : number, expression, callable on (n, d) points, or rank 0's value for each vertex
+    f : likewise, and 0 by default
+        An expression may use t, and a callable takes it as its second argument.
+    dt : float, optional
+        A fixed step. By default steps adapt, to a relative error of `time_tol` each.
+    series : path, optional
+        A .pvd or .xdmf file for u at the start, and at `frames` equally spaced times.
+    checkpoint : path, optional
+        A .npz file, saved every `checkpoint_every` seconds and at the end. On SIGUSR1 or SIGTERM
+        it is saved at once, and `Interrupted` is raised.
+    resume : bool or path
+        Go on from `checkpoint`, or from this file, on any number of ranks.
+    **options
+        refine, adapt, min_height, and those of `Solver`.
+    """
+    prepared, comm = Preparation(mesh, s, options), mesh.comm
+    source, start = prepared.source(f, f_field, 0.0, timed=True), prepared.data("u0", u0)
+    if resume is True and checkpoint is None:
+        raise InputError("resume needs a checkpoint to resume from")
+    resume_from = checkpoint if isinstance(resume, bool) else resume
+    schedule = Schedule(
+        t_end=arguments.positive("t_end", t_end),
+        dt=None if dt is None else arguments.positive("dt", dt),
+        tolerance=arguments.positive("time_tol", time_tol, below=1),
+        series=None if series is None else check_destination(comm, series, "series"),
+        frames=arguments.integer("frames", frames, 1, 999_999),
+        checkpoint=None if checkpoint is None else check_destination(comm, checkpoint, "archive"),
+        checkpoint_every=arguments.positive("checkpoint_every", checkpoint_every),
+    )
+    with (
+        stop_requests() if checkpoint else nullcontext([]) as requests,
+        Solver(prepared.mesh(), s, **prepared.keywords) as solver,
+    ):
+        evolution = Evolution(solver._krylov, source, schedule, requests)
+        u = Solution(*evolution.run(start, resume_from if resume else None))
+    warn(comm, u.report.warnings)
+    return u

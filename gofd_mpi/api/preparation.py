@@ -1,0 +1,65 @@
+"""The steps between a user's mesh and the one that is solved on."""
+
+from typing import Any
+
+from gofd_mpi import arguments
+from gofd_mpi.api.adapt import adapt
+from gofd_mpi.api.mesh import Mesh, part_of
+from gofd_mpi.errors import InputError
+from gofd_mpi.mesh.refinement import require_room
+from gofd_mpi.parallel.collective import fail_together
+from gofd_mpi.parallel.memory import MemoryLimit
+from gofd_mpi.solver.data import Data, Function, interpret, named_field
+from gofd_mpi.solver.options import Options
+
+
+class Preparation:
+    """A user's problem, checked before any work is done. Methods are collective.
+
+    Parameters
+    ----------
+    keywords : dict
+        c, refine, adapt, min_height, and the fields of `Options`.
+    """
+
+    def __init__(self, mesh: Mesh, s: float, keywords: dict[str, Any]) -> None:
+        self._given = part_of(mesh)
+        self._part = self._given.with_fields()
+        keywords = dict(keywords)
+        c = keywords.pop("c", None)
+        with fail_together(mesh.comm):
+            self.s = arguments.fractional_order(s)
+            self.refine = arguments.integer("refine", keywords.pop("refine", 0), 0, 64)
+            self._adapt = bool(keywords.pop("adapt", False))
+            self._min_height = keywords.pop("min_height", None)
+            if self._min_height is not None and not self._adapt:
+                raise InputError("min_height needs adapt")
+            self.options = Options.from_keywords(keywords)
+        self._limit = MemoryLimit.of(mesh.comm, self.options.max_memory)
+        self.keywords = {**keywords, "c": self.data("c", 0.0 if c is None else c)}
+
+    def data(self, name: str, data: Data, timed: bool = False) -> Function:
+        """Check a function. Values by vertex will follow the mesh as it is refined or adapted."""
+        function, self._part = interpret(name, data, self._part, timed)
+        return function
+
+    def source(self, f: Data, f_field: str | None, default: float, timed: bool = False) -> Function:
+        """Check the source, given as data or as the name of a point field."""
+        if f_field is None:
+            return self.data("f", default if f is None else f, timed)
+        if f is not None:
+            raise InputError("give f or f_field, not both")
+        field = named_field(f_field, self._given)
+        self._part = self._part.with_fields(
+            **{**self._part.fields, f_field: self._given.fields[f_field]}
+        )
+        return field
+
+    def mesh(self, more_refinements: int = 0) -> Mesh:
+        """Return the mesh to solve on."""
+        mesh, times = Mesh._wrap(self._part), self.refine + more_refinements
+        if times:
+            cells = mesh.num_cells * 2.0 ** (mesh.dim * times)
+            require_room(self._limit, mesh.dim, cells, mesh.comm.size)
+            mesh = mesh.refine(times)
+        return adapt(mesh, self.s, min_height=self._min_height) if self._adapt else mesh

@@ -1,0 +1,47 @@
+"""The ``gofd`` command. Each subcommand's module parses and prints, and starts MPI only to run."""
+
+import contextlib
+import io
+import sys
+from collections.abc import Sequence
+
+from gofd_mpi.cli import adapt, check, eigen, heat, info, solve, study
+from gofd_mpi.cli.console import Console
+from gofd_mpi.cli.parsing import Parser
+from gofd_mpi.errors import GofdError, InputError
+from gofd_mpi.parallel.launch import launcher_rank, unloadable, use_one_blas_thread
+from gofd_mpi.version import __version__
+
+
+def make_parser() -> Parser:
+    parser = Parser(
+        prog="gofd",
+        description="Solve the fractional Laplacian on any mesh, alone or under mpirun or srun.",
+        examples=["gofd solve disk --s 0.5 -o u.vtu", "mpirun -n 4 gofd solve part.msh --s 0.75"],
+    )
+    parser.add_argument("--version", action="version", version=f"gofd-mpi {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for command in (solve, eigen, heat, adapt, info, check, study):
+        command.add_parser(commands)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 on success, 2 for bad input, and 1 for anything else."""
+    console = Console()
+    try:
+        with contextlib.redirect_stdout(io.StringIO() if launcher_rank() else sys.stdout):
+            args = make_parser().parse_command_line(sys.argv[1:] if argv is None else argv)
+        console.open(args)
+        use_one_blas_thread()
+        return args.run(args, console) or 0
+    except GofdError as error:
+        console.fail_together(error)
+        return 2 if isinstance(error, InputError) else 1
+    except ImportError as error:
+        console.fail_alone(str(unloadable(error)))
+    except MemoryError:
+        console.fail_alone("out of memory. Give --max-memory, a coarser mesh, or more nodes")
+    except KeyboardInterrupt:
+        console.fail_alone("interrupted")
+    return 1

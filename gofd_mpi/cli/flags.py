@@ -1,0 +1,77 @@
+"""Flags that several commands share. Each has the name of its keyword argument."""
+
+import argparse
+from dataclasses import fields
+from typing import Any
+
+from gofd_mpi.cli.parsing import number, number_or_name
+from gofd_mpi.kernels import KERNELS
+from gofd_mpi.solver.options import BASES, PRECONDITIONERS, Options
+
+SHAPES = ("interval", "disk", "ball", "square", "cube", "lshape")
+
+
+def add_mesh(parser: argparse.ArgumentParser, *, needs_s: bool = True) -> None:
+    parser.add_argument("mesh", metavar="MESH", help=f"a file, or one of {', '.join(SHAPES)}")
+    parser.add_argument(
+        "--s", type=number, required=needs_s, default=0.5, help="the order, between 0 and 1"
+    )
+    group = parser.add_argument_group("mesh")
+    group.add_argument("--h", type=number, help="edge length for a shape (0.1) or a geometry file")
+    group.add_argument("--refine", type=int, metavar="K", help="halve every edge K times")
+    group.add_argument(
+        "--min-height", type=number, metavar="H", help="adaptation makes no cell thinner than this"
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object on stdout")
+    parser.add_argument("-q", "--quiet", action="store_true", help="print no progress")
+
+
+def add_method(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("method").add_argument
+    add("--adapt", action="store_true", default=None, help="first grade the mesh to dist^s")
+    add("--basis", choices=BASES, help="weighted (default) is second order; linear is the paper's")
+    add(
+        "--spacing",
+        type=number_or_name,
+        metavar="RULE",
+        help="of the grid: auto (default), min-height, guaranteed or a number",
+    )
+    add("--kernel", choices=KERNELS, metavar="NAME", help=f"{', '.join(KERNELS)} (default exact)")
+    add("--kernel-points", type=int, metavar="M", help="samples per axis of the sampled kernels")
+    add("--gauss-points", type=int, metavar="N", help="n_G of the spectral kernels (64)")
+    add(
+        "--preconditioner",
+        choices=PRECONDITIONERS,
+        metavar="NAME",
+        help=f"{', '.join(PRECONDITIONERS)} (default circulant)",
+    )
+    add("--rtol", type=number, help=f"on the true residual ({Options.rtol:g})")
+    add("--max-iterations", type=int, metavar="N", help=f"({Options.max_iterations})")
+    add("--max-memory", metavar="SIZE", help="for all the ranks of a node, such as 4G")
+    add("--petsc", metavar="OPTIONS", help='such as "-ksp_monitor -log_view"')
+
+
+def add_equation(parser: argparse.ArgumentParser, f_help: str | None) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("equation")
+    if f_help:
+        group.add_argument("--f", metavar="EXPR", help=f_help)
+        group.add_argument("--f-field", metavar="NAME", help="take f from the mesh file instead")
+    group.add_argument("--c", metavar="EXPR", help="add the reaction c u, with c >= 0")
+    return group
+
+
+def add_output(parser: argparse.ArgumentParser, formats: str = "") -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("output")
+    add = group.add_argument
+    add("-o", "--output", metavar="FILE", help=f".vtu, .pvtu, .xdmf, .npz or .csv{formats}")
+    add("--plot", metavar="FILE", help=".png, .pdf or .svg")
+    add("--probe", metavar="POINTS", help="evaluate u at the points of a CSV file")
+    add("--probe-output", metavar="FILE", help="write those values here instead of to stdout")
+    return group
+
+
+def keywords(args: argparse.Namespace, *more: str) -> dict[str, Any]:
+    """Return the shared flags and `more`, where given, as keyword arguments."""
+    names = [field.name for field in fields(Options)] + ["refine", "adapt", "min_height", "c"]
+    given = {name: getattr(args, name, None) for name in [*names, *more]}
+    return {name: value for name, value in given.items() if value is not None}

@@ -1,0 +1,73 @@
+"""What comes before and after the solve of a command. Importing this module starts MPI."""
+
+import argparse
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from gofd_mpi.api.solution import Solution
+from gofd_mpi.cli.console import Console
+from gofd_mpi.cli.inputs import load_mesh
+from gofd_mpi.errors import InputError
+from gofd_mpi.output import check_destination, write_table
+from gofd_mpi.parallel.collective import fail_together, global_max, on_root
+from gofd_mpi.parallel.memory import peak_bytes
+from gofd_mpi.parallel.progress import say
+from gofd_mpi.parallel.runtime import MPI
+from gofd_mpi.readers.points import read_points
+
+
+class Job:
+    """Checks every destination and reads every input, so that no solve is wasted. Collective."""
+
+    def __init__(self, args: argparse.Namespace, console: Console) -> None:
+        self._args, self._console, self._comm = args, console, MPI.COMM_WORLD
+        if args.probe_output is not None and args.probe is None:
+            raise InputError("--probe-output needs --probe")
+        kinds = {"solution": args.output, "plot": args.plot, "table": args.probe_output}
+        for kind, path in kinds.items():
+            if path is not None:
+                check_destination(self._comm, path, kind)
+                on_root(self._comm, partial(_refuse_input, path, [args.mesh, args.probe]))
+        self._points = np.empty((0, 0))
+        with fail_together(self._comm):
+            if args.probe is not None and self._comm.rank == 0:
+                self._points = read_points(Path(args.probe))
+        self.mesh = mesh = load_mesh(args)
+        width, file_dim = self._comm.bcast(self._points.shape[1]), len(mesh._part.embedding.origin)
+        if args.probe is not None and width not in (mesh.dim, file_dim):
+            raise InputError(
+                f"{args.probe} has {width} coordinates a point, but the mesh is {mesh.dim}D"
+            )
+
+    def finish(self, u: Solution, write: Callable[[str], None]) -> None:
+        """Write the files, and print the report with their time and memory counted in."""
+        args, comm, start = self._args, self._comm, time.perf_counter()
+        for path, make in ((args.output, write), (args.plot, u.plot)):
+            if path is not None:
+                make(path)
+                say(comm, f"wrote {path}")
+        values = None if args.probe is None else u(self._points)
+        if values is not None and args.probe_output is not None:
+            write_table(comm, args.probe_output, self._points, values)
+
+        elapsed, memory = global_max(comm, np.array([[time.perf_counter() - start, peak_bytes()]]))
+        seconds = {**u.report.seconds, "output": float(elapsed)}
+        seconds["total"] += seconds["output"]
+        report = replace(u.report, seconds=seconds, peak_memory_bytes=int(memory))
+        if values is not None and args.probe_output is None and not self._console.is_json:
+            say(comm, str(report))
+            write_table(comm, None, self._points, values)
+        else:
+            probe = {} if values is None else {"probe": values.tolist()}
+            self._console.result(str(report), report.to_dict() | probe)
+
+
+def _refuse_input(path: str, inputs: list[str | None]) -> None:
+    for name in filter(None, inputs):
+        if Path(path).exists() and Path(name).exists() and Path(path).samefile(name):
+            raise InputError(f"{path} is an input of this run; choose another name for the output")

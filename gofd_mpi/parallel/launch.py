@@ -1,0 +1,74 @@
+"""The threads of a rank, and diagnoses of a broken launch. Nothing here starts MPI."""
+
+import os
+import re
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+
+from gofd_mpi.errors import InstallationError
+
+_MPI_LIBRARY = re.compile(r"/\S*/lib(?:mpi|mpich|mpi_(?:cray|gnu|intel)\w*)\.so[.\d]*$", re.M)
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def use_one_blas_thread() -> None:
+    """Do so unless the user has set otherwise."""
+    if any(name in os.environ for name in _THREAD_VARIABLES):
+        return
+    os.environ["OMP_NUM_THREADS"] = "1"
+    if "numpy" in sys.modules:  # Its BLAS has already read the environment.
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1, user_api="blas")
+
+
+def launcher_rank() -> int | None:
+    """Return the rank that mpirun or srun gave this process, if one of them started it."""
+    for name in ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK"):
+        if os.environ.get(name, "").isdecimal():
+            return int(os.environ[name])
+    return None
+
+
+def unloadable(error: Exception) -> InstallationError:
+    """Return the diagnosis of an import that failed."""
+    remedy = "Run scripts/setup, or load the modules that provide it; see docs/install.md"
+    if "dtype size changed" in str(error) or "_ARRAY_API" in str(error):
+        remedy = "It was compiled for another NumPy: install that release, or rebuild it"
+    name = getattr(error, "name", None) or "a dependency"
+    return InstallationError(f"cannot load {name} ({error}). {remedy}")
+
+
+def require_one_mpi(memory_map: Path = Path("/proc/self/maps")) -> None:
+    """Refuse a process that has loaded two MPI libraries, before either crashes it."""
+    text = memory_map.read_text(errors="replace") if memory_map.exists() else ""
+    if len(libraries := sorted(set(_MPI_LIBRARY.findall(text)))) > 1:
+        raise InstallationError(
+            f"mpi4py and PETSc were built on different MPIs ({' and '.join(libraries)}). Rebuild "
+            "mpi4py with PETSc's: MPICC=/path/to/mpicc pip install --force-reinstall "
+            "--no-binary mpi4py mpi4py"
+        )
+
+
+def require_fitting_launcher(world_size: int, environment: Mapping[str, str]) -> None:
+    """Refuse to be one of many tasks that each take themselves for rank 0 of 1."""
+
+    def number(name: str) -> int:
+        return int(value) if (value := environment.get(name, "")).isdecimal() else 0
+
+    if world_size > 1 or number("GOFD_INDEPENDENT_TASKS"):
+        return
+    # A batch script and an interactive shell hold an allocation's tasks, but run only one.
+    step_tasks = 0 if number("SLURM_PTY_PORT") else number("SLURM_STEP_NUM_TASKS")
+    if not step_tasks and number("SLURM_PROCID") > 0:
+        step_tasks = number("SLURM_NTASKS")
+    tasks = number("OMPI_COMM_WORLD_SIZE") or number("PMI_SIZE") or step_tasks
+    if tasks > 1:
+        remedy = "Use the mpirun of the MPI that mpi4py was built on"
+        if step_tasks > 1:
+            remedy = "Give srun this MPI's interface, as in srun --mpi=pmix (see srun --mpi=list)"
+        raise InstallationError(
+            f"{tasks} tasks were started, but MPI sees each as rank 0 of 1. {remedy}. "
+            "If they are meant to run apart, set GOFD_INDEPENDENT_TASKS=1"
+        )

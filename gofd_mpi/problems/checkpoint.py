@@ -1,0 +1,104 @@
+"""Checkpoints of time stepping: a saved solution, with the unknowns that it came from."""
+
+import math
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from gofd_mpi import output
+from gofd_mpi.errors import InputError
+from gofd_mpi.mesh.function import MeshFunction
+from gofd_mpi.output.destination import PathLike
+from gofd_mpi.parallel.collective import fail_together
+from gofd_mpi.parallel.routing import Route, gather_rows
+from gofd_mpi.parallel.runtime import PETSc
+from gofd_mpi.solver.discretisation import Discretisation
+from gofd_mpi.solver.report import Report
+
+FORMAT_VERSION = 1
+
+
+def save_checkpoint(
+    path: PathLike, problem: Discretisation, x: PETSc.Vec, function: MeshFunction, report: Report
+) -> None:
+    """Replace the checkpoint atomically. Collective."""
+    keys = gather_rows(problem.comm, problem.space.keys())
+    order = np.argsort(keys)
+    arrays = {"keys": keys[order], "unknowns": gather_rows(problem.comm, x.array_r)[order]}
+    header = {"format_version": FORMAT_VERSION, **_identity(problem, report.options["f"])}
+    output.save(function, path, {"report": report.to_dict(), "checkpoint": header}, arrays)
+
+
+def load_checkpoint(
+    path: PathLike, problem: Discretisation, f: str | None, x: PETSc.Vec
+) -> tuple[float, int, int]:
+    """Set x, and return the time and the steps and iterations so far. Collective."""
+    comm = problem.comm
+    _, metadata, arrays = output.load(comm, path)
+    route = Route(comm, np.zeros(problem.space.owned, int))
+    wanted, values = route.forward(problem.space.keys()), np.empty(0)
+    with fail_together(comm):
+        try:
+            _check(metadata["checkpoint"], _identity(problem, f))
+            report = metadata["report"]
+            progress = float(report["time"]), int(report["steps"]), int(report["iterations"])
+            if comm.rank == 0:
+                if not np.array_equal(arrays["keys"], np.sort(wanted)):
+                    raise InputError("its unknowns are not this problem's")
+                values = arrays["unknowns"][np.searchsorted(arrays["keys"], wanted)]
+        except (LookupError, TypeError):
+            raise InputError(f"cannot resume from {path}: it is not a checkpoint") from None
+        except InputError as error:
+            raise InputError(f"cannot resume from {path}: {error}") from None
+    x.array[:] = route.backward(values)
+    return progress
+
+
+@contextmanager
+def stop_requests() -> Iterator[list[int]]:
+    """Collect SIGUSR1 and SIGTERM, by which SLURM warns of the time limit, instead of ending."""
+    received: list[int] = []
+    can_listen = threading.current_thread() is threading.main_thread()
+    before = {
+        number: signal.signal(number, lambda number, _: received.append(number))
+        for number in (signal.SIGUSR1, signal.SIGTERM)
+        if can_listen
+    }
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def _identity(problem: Discretisation, f: str | None) -> dict[str, Any]:
+    given = problem.given
+    return {
+        "vertices": given.num_vertices,
+        "cells": given.num_cells,
+        "measure": given.measure,
+        "s": problem.s,
+        "f": f,
+        "c": problem.c.text,
+        "basis": problem.options.basis,
+        "kernel": problem.options.kernel,
+        "space": problem.space.name,
+        "spacing": problem.grid.spacing,
+    }
+
+
+def _check(stored: dict[str, Any], identity: dict[str, Any]) -> None:
+    if stored["format_version"] != FORMAT_VERSION:
+        raise InputError(
+            f"it has format {stored['format_version']}, and this release reads {FORMAT_VERSION}"
+        )
+    for name, value in identity.items():
+        if stored[name] != value and not (
+            isinstance(value, float) and math.isclose(stored[name], value, rel_tol=1e-9)
+        ):
+            hint = " (--max-memory bears on the grid)" * (name in ("space", "spacing"))
+            raise InputError(f"it has {name} = {stored[name]}, and this run has {value}{hint}")

@@ -1,0 +1,125 @@
+"""A run of the heat equation: its start, its frames, its checkpoints and its end."""
+
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from gofd_mpi.errors import InputError, Interrupted
+from gofd_mpi.mesh.function import MeshFunction
+from gofd_mpi.output import TimeSeries
+from gofd_mpi.output.destination import PathLike
+from gofd_mpi.parallel.collective import global_sum
+from gofd_mpi.parallel.progress import Heartbeat, say
+from gofd_mpi.parallel.runtime import PETSc
+from gofd_mpi.problems.checkpoint import load_checkpoint, save_checkpoint
+from gofd_mpi.problems.stepping import Stepper, project
+from gofd_mpi.solver.data import Function
+from gofd_mpi.solver.krylov import Krylov
+from gofd_mpi.solver.report import Report
+from gofd_mpi.solver.reporting import make_report
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How far to go, in what steps, and what to write on the way."""
+
+    t_end: float
+    dt: float | None
+    tolerance: float
+    series: Path | None
+    frames: int
+    checkpoint: Path | None
+    checkpoint_every: float
+
+
+class Evolution:
+    """Methods are collective. The run stops once `stop_requests` is not empty on some rank."""
+
+    def __init__(
+        self, krylov: Krylov, f: Function, schedule: Schedule, stop_requests: list[int]
+    ) -> None:
+        self._krylov, self._problem, self._f = krylov, krylov.problem, f
+        self._schedule, self._stop_requests = schedule, stop_requests
+        self._x, self._frame = self._problem.vector(), self._problem.vector()
+        self._t, self._steps, self._iterations = 0.0, 0, 0
+        self._residuals: list[float] = []
+        self._series: TimeSeries | None = None
+
+    def run(self, u0: Function, resume_from: PathLike | None) -> tuple[MeshFunction, Report]:
+        """Go from u0, or from a checkpoint, to the end."""
+        with self._problem.clock.stage("solve"):
+            if resume_from is None:
+                self._start(u0)
+            else:
+                self._resume(resume_from)
+            if self._t < self._schedule.t_end:
+                self._advance()
+        return self._save()
+
+    def _start(self, u0: Function) -> None:
+        problem = self._problem
+        project(problem, problem.at_grid_points(u0, problem.given), self._x)
+        if self._schedule.series:
+            self._series = TimeSeries(problem.comm, self._schedule.series)
+            self._write_frame(self._series, 0.0, self._x)
+
+    def _resume(self, path: PathLike) -> None:
+        problem, schedule = self._problem, self._schedule
+        self._t, self._steps, self._iterations = load_checkpoint(
+            path, problem, self._f.text, self._x
+        )
+        if self._t > schedule.t_end:
+            raise InputError(f"{path} is at t = {self._t:g}, past t_end = {schedule.t_end:g}")
+        say(problem.comm, f"resuming from t = {self._t:g}")
+        if schedule.series:
+            self._series = TimeSeries(problem.comm, schedule.series, resume_from=self._t)
+
+    def _advance(self) -> None:
+        schedule, comm = self._schedule, self._problem.comm
+        stepper = Stepper(
+            self._krylov, self._f, self._x, self._t, schedule.t_end, schedule.dt, schedule.tolerance
+        )
+        frame_times = [
+            schedule.t_end * (k / schedule.frames) for k in range(schedule.frames, 0, -1)
+        ]
+        frame_times = [t for t in frame_times if t > self._t]
+        heartbeat, last_saved = Heartbeat(comm), time.perf_counter()
+        while self._t < schedule.t_end:
+            self._iterations += stepper.step()
+            self._t, self._steps, self._residuals = stepper.t, self._steps + 1, stepper.residuals
+            heartbeat(f"t = {self._t:.6g} after {self._steps} steps")
+            while self._series and frame_times and frame_times[-1] <= self._t:
+                t = frame_times.pop()
+                self._write_frame(self._series, t, stepper.interpolate(t, self._frame))
+
+            is_due = time.perf_counter() > last_saved + schedule.checkpoint_every
+            is_due, must_stop = global_sum(comm, [int(is_due), len(self._stop_requests)])
+            if schedule.checkpoint and (is_due or must_stop) and self._t < schedule.t_end:
+                self._save()
+                last_saved = time.perf_counter()
+                if must_stop:
+                    raise Interrupted(
+                        f"stopped by a signal at t = {self._t:g}; --resume goes on from "
+                        f"{schedule.checkpoint}"
+                    )
+
+    def _write_frame(self, series: TimeSeries, t: float, x: PETSc.Vec) -> None:
+        function = self._problem.function(x)
+        series.append(t, function.part.with_fields(u=function.at_vertices()))
+
+    def _save(self) -> tuple[MeshFunction, Report]:
+        """Describe the present state, and write the checkpoint if there is one."""
+        function, schedule = self._problem.function(self._x), self._schedule
+        report = make_report(
+            self._krylov,
+            function,
+            problem="heat",
+            iterations=self._iterations,
+            residuals=self._residuals,
+            time=self._t,
+            steps=self._steps,
+            options={"f": self._f.text, "dt": schedule.dt, "time_tol": schedule.tolerance},
+        )
+        if schedule.checkpoint:
+            save_checkpoint(schedule.checkpoint, self._problem, self._x, function, report)
+        return function, report
