@@ -1,0 +1,1 @@
+"""Experiments that write tables and plots: those of the paper, and parallel scaling."""
