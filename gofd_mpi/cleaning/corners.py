@@ -6,18 +6,9 @@ import numpy as np
 
 from gofd_mpi.cleaning.wording import counted
 from gofd_mpi.errors import MeshError
-from gofd_mpi.readers.raw import FAMILIES, RawMesh
+from gofd_mpi.readers.families import EDGES, FAMILIES
+from gofd_mpi.readers.raw import RawMesh
 
-#: In the order of their mid-edge nodes.
-_EDGES = {
-    "line": "01",
-    "triangle": "01 12 20",
-    "quad": "01 12 23 30",
-    "tetra": "01 12 20 03 13 23",
-    "pyramid": "01 12 23 30 04 14 24 34",
-    "wedge": "01 12 20 34 45 53 03 14 25",
-    "hexahedron": "01 12 23 30 45 56 67 74 04 15 26 37",
-}
 #: The kinds whose nodes after the corners are one for each edge, then any others.
 _SECOND_ORDER = {
     *("line3", "triangle6", "triangle7", "quad8", "quad9", "tetra10", "pyramid13", "pyramid14"),
@@ -37,12 +28,12 @@ class Block:
     cells: np.ndarray
 
     @property
-    def edges(self) -> list[tuple[int, int]]:
+    def edges(self) -> list[tuple[int, ...]]:
         """The pairs of corners that edges join."""
         if self.family == "polygon":
             count = self.cells.shape[1]
             return [(i, (i + 1) % count) for i in range(count)]
-        return [(int(edge[0]), int(edge[1])) for edge in _EDGES[self.family].split()]
+        return EDGES[self.family]
 
 
 def top_corners(raw: RawMesh, notices: list[str]) -> tuple[int, list[Block], np.ndarray]:

@@ -17,9 +17,9 @@ _SEAM_REMEDY = (
     "It would act as a boundary. Mesh the parts together, so that they share their faces "
     "(in Gmsh: BooleanFragments or Coherence)"
 )
-_OVERLAP = "parts of the mesh overlap, or meet along a curved seam that does not match,"
+_OVERLAP = "parts of the mesh overlap, or meet along a seam that does not match,"
 _PARALLEL = 0.95  # The cosine above which facets lie face to face.
-_MARGIN = 1e-2  # The barycentric depth from which a contact counts.
+_MARGIN = 1e-2  # The barycentric depth from which lying on a facet counts.
 _NARROW = 0.05  # A gap this much narrower than its facets is more likely a seam than a slit.
 _ROUNDS = 40  # Each halves the hanging nodes on an edge.
 
@@ -74,8 +74,8 @@ def _cut_at_hanging_nodes(cells: np.ndarray, boundary: Boundary, tree: BoxTree) 
     """Cut each triangle that has hanging nodes in two, at the one nearest an edge's middle."""
     found = []
     for first, second in _neighbours(tree):
-        facing = _cosines(boundary, first, second) < -_PARALLEL
-        first, second = first[facing], second[facing]
+        # Otherwise a tangle of cells would be cut ever finer before it is refused.
+        _check_contacts(boundary, first, second, mendable=True)
         ends = boundary.corners[second]
         reach = np.minimum(boundary.reach[first], boundary.reach[second])[:, None]
         depths = boundary.barycentric(first, ends).min(axis=2)
@@ -93,8 +93,13 @@ def _cut_at_hanging_nodes(cells: np.ndarray, boundary: Boundary, tree: BoxTree) 
     return np.concatenate([np.delete(cells, owners, axis=0), *halves])
 
 
-def _check_contacts(boundary: Boundary, first: np.ndarray, second: np.ndarray) -> None:
-    """Refuse edges of the `second` facets that lie on the `first`, or pass through them."""
+def _check_contacts(
+    boundary: Boundary, first: np.ndarray, second: np.ndarray, mendable: bool = False
+) -> None:
+    """Refuse edges of the `second` facets that lie on the `first`, or pass through them.
+
+    With `mendable`, let pass what hanging nodes may explain.
+    """
     heights = boundary.heights(first, boundary.corners[second])
     reach = np.minimum(boundary.reach[first], boundary.reach[second])[:, None]
     sides = np.sign(heights) * (abs(heights) > reach)
@@ -104,7 +109,9 @@ def _check_contacts(boundary: Boundary, first: np.ndarray, second: np.ndarray) -
     pairs, corner = np.nonzero(lying | crossing)
     lying, first = lying[pairs, corner], first[pairs]
     ends = np.column_stack([corner, corner - 1])
-    depths = boundary.barycentric(first, boundary.corners[second[pairs, None], ends]) - _MARGIN
+    depths = boundary.barycentric(first, boundary.corners[second[pairs, None], ends])
+    # A crossing counts even on the rim, as it may go between two facets of one face.
+    depths -= np.where(lying | mendable, _MARGIN, -1e-9)[:, None, None]
     start, slope = depths[:, 0], depths[:, 1] - depths[:, 0]
     heights = heights[pairs[:, None], ends]
     # Clip each edge, as the interval from 0 to 1, to the part that is over the facet.
@@ -114,7 +121,7 @@ def _check_contacts(boundary: Boundary, first: np.ndarray, second: np.ndarray) -
     enters = np.where(slope > 0, limits, 0).max(axis=1, initial=0)
     leaves = np.where(slope < 0, limits, 1).min(axis=1, initial=1)
     over = (enters < leaves) & ((slope != 0) | (start > 0)).all(axis=1)
-    if (seams := over & lying).any():
+    if (seams := over & lying).any() and not mendable:
         raise Flaw(_SEAM, boundary.corners[first[seams][0]], _SEAM_REMEDY)
     if (overlaps := over & (enters < piercing) & (piercing < leaves)).any():
         raise Flaw(_OVERLAP, boundary.corners[first[overlaps][0]], OVERLAP_REMEDY)

@@ -6,22 +6,17 @@ from gofd_mpi.cleaning.corners import Block
 from gofd_mpi.cleaning.rows import has_repeats
 from gofd_mpi.cleaning.simplices import determinants
 from gofd_mpi.cleaning.wording import Flaw
+from gofd_mpi.readers.families import FACES
 
 MAX_POLYGON_CORNERS = 200
 
-#: All turned the same way.
-_FACES = {
-    "pyramid": "0321 014 124 234 304",
-    "wedge": "021 345 0143 1254 2035",
-    "hexahedron": "0321 4567 0154 1265 2376 3047",
-}
 _ORDER_HINT = "Corners must go round each face in turn, as in VTK and Gmsh"
 _ATTEMPTS = 300
 
 
 def split(points: np.ndarray, blocks: list[Block]) -> np.ndarray:
     """Return the (m, d + 1) simplices of all blocks."""
-    solids = [block for block in blocks if block.family in _FACES]
+    solids = [block for block in blocks if block.family in ("pyramid", "wedge", "hexahedron")]
     pieces = _split_solids(points, solids) if solids else []
     for block in blocks:
         if block.cells.shape[1] == points.shape[1] + 1:
@@ -111,8 +106,8 @@ def _pull(family: str, cells: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray
     """Join each cell's first vertex to the faces without it. Return tetrahedra and their cells."""
     apexes = np.take_along_axis(cells, ranks[cells].argmin(axis=1)[:, None], axis=1)
     pieces, owners = [], []
-    for face in _FACES[family].split():
-        corners = cells[:, list(map(int, face))]
+    for face in FACES[family]:
+        corners = cells[:, face]
         facing = np.flatnonzero((corners != apexes).all(axis=1))
         corners = corners[facing]
         ring = (ranks[corners].argmin(axis=1)[:, None] + np.arange(len(face))) % len(face)

@@ -28,7 +28,7 @@ _IGNORED = re.compile(
     r"SPRING|DASHPOT|MASS|ROTARYI|HEATCAP|CONN|JOINT|D?GAP|DCOUP|R[23]D|RB[23]D|RAX|SFM|IT[ST]|"
     r"ISL|IRS|ASI|CIN|ACIN|F[23]D|FAX|D?SAX|MG?AX|ELBOW|FRAME"
 )
-_GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM"}
+_GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"}
 
 
 @dataclass
@@ -52,6 +52,7 @@ def read_abaqus(path: Path) -> RawMesh:
     parts: dict[str, _Scope] = {}
     instances: list[_Scope] = []
     unclosed: list[str] = []
+    system = ""
     for keyword, options, data in _cards(_expand(path, Includes())):
         if keyword in ("PART", "ASSEMBLY", "INSTANCE"):
             unclosed.append(keyword)
@@ -64,11 +65,13 @@ def read_abaqus(path: Path) -> RawMesh:
             scope = _Scope(list(part.nodes), list(part.blocks), placement)
             instances.append(scope)
         elif keyword in ("ENDPART", "ENDASSEMBLY", "ENDINSTANCE"):
-            scope, unclosed = model, unclosed[:-1]
+            scope, unclosed, system = model, unclosed[:-1], ""
+        elif keyword == "SYSTEM":
+            system = data.strip()
         elif keyword == "NODE" and data.strip():
             if options.get("SYSTEM", "R").upper() != "R":
                 raise MeshError("*Node with SYSTEM is not supported. Write Cartesian coordinates")
-            scope.nodes.append(_nodes(data))
+            scope.nodes.append(_to_global(_nodes(data), system) if system else _nodes(data))
         elif keyword == "ELEMENT" and data.strip():
             scope.blocks += _elements(options.get("TYPE", "").upper(), data)
         elif keyword in _GENERATORS and data.strip():
@@ -125,6 +128,20 @@ def _nodes(data: str) -> np.ndarray:
         for row, values in zip(rows, ragged, strict=True):
             row[: len(values)] = values
     return rows[:, :4]
+
+
+def _to_global(rows: np.ndarray, system: str) -> np.ndarray:
+    """Apply *System: an origin, a point on the x axis, and on a second line one in the xy plane."""
+    first, _, second = system.partition("\n")
+    given = _row(first)
+    origin, on_x = np.pad(given, (0, 6 - len(given))).reshape(2, 3)
+    x, z = on_x - origin if len(given) > 3 else np.array([1.0, 0, 0]), np.array([0, 0, 1.0])
+    if second:
+        z = np.cross(x, np.pad(_row(second), (0, 2))[:3] - origin)
+    y = np.cross(z, x)
+    axes = np.array([np.cross(y, z), y, z])
+    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    return np.column_stack([rows[:, 0], origin + rows[:, 1:] @ axes[: rows.shape[1] - 1]])
 
 
 def _elements(name: str, data: str) -> Blocks:

@@ -93,7 +93,10 @@ def _read_dot_msh(path: Path) -> RawMesh:
 
 
 def _read_dot_mesh(path: Path) -> RawMesh:
-    return read_mfem(path) if re.search(rb"(?m)^MFEM ", _head(path)) else read_medit(path)
+    head = _head(path)
+    if head.startswith(b"$MeshFormat"):
+        return _read_dot_msh(path)
+    return read_mfem(path) if re.search(rb"(?m)^MFEM ", head) else read_medit(path)
 
 
 def _read_dot_dat(path: Path) -> RawMesh:

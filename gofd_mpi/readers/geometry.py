@@ -46,8 +46,10 @@ def _mesh_cad(data: bytes, extension: str, h: float | None) -> RawMesh:
         open_copy(gmsh, data, extension)
         limit(100 * len(data), seconds=60)
         occ = gmsh.model.occ
-        if not occ.getEntities(3) and occ.getEntities(2):
-            _sew(gmsh)
+        if not occ.getEntities(3) and (shells := _sew(gmsh)):
+            _fill(gmsh, shells)
+            gmsh.model.mesh.clear()
+            return _generate(gmsh, h, shells.measures)
         dim = max((dim for dim, _ in occ.getEntities()), default=0)
         if len(parts := occ.getEntities(dim)) > 1 and dim:
             # Parts that touch or overlap then share their faces.
@@ -57,17 +59,35 @@ def _mesh_cad(data: bytes, extension: str, h: float | None) -> RawMesh:
         return _generate(gmsh, h, measures)
 
 
-def _sew(gmsh: Any) -> None:
-    """Make solids of faces that enclose them: IGES mostly holds only the faces."""
-    occ, size = gmsh.model.occ, _extents(gmsh).max()
-    occ.healShapes(tolerance=1e-6 * size, sewFaces=True, makeSolids=True)
+def _sew(gmsh: Any) -> Shells | None:
+    """Join loose faces, which is how IGES holds a solid. Return them meshed if they are closed."""
+    occ = gmsh.model.occ
+    if not occ.getEntities(2):
+        return None
+    size = _extents(gmsh).max()
+    # These repairs can drop whole faces.
+    repairs = dict.fromkeys(["fixDegenerated", "fixSmallEdges", "fixSmallFaces"], False)
+    occ.healShapes(tolerance=1e-6 * size, sewFaces=True, makeSolids=False, **repairs)
     occ.synchronize()
-    for solid in occ.getEntities(3):
-        # The sewing also calls an open sheet a solid.
-        faces = gmsh.model.getBoundary([solid], oriented=False)
-        rim = gmsh.model.getBoundary(faces, combined=True, oriented=False)
-        if any(occ.getMass(*curve) > 1e-6 * size for curve in rim):
-            occ.remove([solid])
+    gmsh.option.setNumber("Mesh.MeshSizeMax", size / _DEFAULT_DIVISIONS[3])
+    gmsh.model.mesh.generate(2)
+    shells = Shells.of(current_mesh(gmsh, [(2, -1)]))
+    if not shells:
+        gmsh.model.mesh.clear()
+    return shells
+
+
+def _fill(gmsh: Any, shells: Shells) -> None:
+    """Add the volumes within the model's meshed surfaces, leaving cavities empty."""
+    mesh, geo = gmsh.model.mesh, gmsh.model.geo
+    patches: list[list[int]] = [[] for _ in shells.parents]
+    for _, tag in gmsh.model.getEntities(2):
+        if len(nodes := mesh.getElementsByType(2, tag)[1]):
+            patches[shells.shell_at(mesh.getNode(nodes[0])[0])].append(tag)
+    loops = [geo.addSurfaceLoop(tags) for tags in patches]
+    for body in shells.bodies():
+        geo.addVolume([loops[shell] for shell in body])
+    geo.synchronize()
 
 
 def _mesh_script(path: Path, h: float | None) -> RawMesh:
@@ -89,20 +109,13 @@ def _mesh_script(path: Path, h: float | None) -> RawMesh:
 def _mesh_shells(shells: Shells, h: float | None) -> RawMesh:
     with session("meshing an STL surface") as gmsh:
         limit(1000 * len(shells.triangles), seconds=60)
-        mesh, geo = gmsh.model.mesh, gmsh.model.geo
+        mesh = gmsh.model.mesh
         surface = gmsh.model.addDiscreteEntity(2)
         mesh.addNodes(2, surface, np.arange(len(shells.points)) + 1, shells.points.ravel())
         mesh.addElementsByType(surface, 2, [], shells.triangles.ravel() + 1)
         mesh.classifySurfaces(_SHARP_ANGLE, True, True, _SHARP_ANGLE)
         mesh.createGeometry()
-        patches: list[list[int]] = [[] for _ in shells.parents]
-        for _, tag in gmsh.model.getEntities(2):
-            if len(nodes := mesh.getElementsByType(2, tag)[1]):
-                patches[shells.shell_at(mesh.getNode(nodes[0])[0])].append(tag)
-        loops = [geo.addSurfaceLoop(tags) for tags in patches]
-        for body in shells.bodies():
-            geo.addVolume([loops[shell] for shell in body])
-        geo.synchronize()
+        _fill(gmsh, shells)
         return _generate(gmsh, h, shells.measures)
 
 

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from gofd_mpi.errors import MeshError
+from gofd_mpi.readers.families import EDGES, FACES, FAMILIES
 from gofd_mpi.readers.numbers import TRUNCATED, Stream, parse, records, table
-from gofd_mpi.readers.raw import FAMILIES, RawMesh
+from gofd_mpi.readers.raw import Blocks, RawMesh
 from gofd_mpi.readers.text import read_text
 
 _GEOMETRIES = dict(
@@ -41,16 +42,36 @@ def read_mfem(path: Path) -> RawMesh:
     (count,) = stream.integers(1)
     if "nodes" in sections:
         notice = "Used only the corners of MFEM's higher-order cells: edges are straight."
-        return RawMesh(_corner_nodes(sections["nodes"], count), blocks, notices=[notice])
+        return RawMesh(_corner_nodes(sections["nodes"], count, blocks), blocks, notices=[notice])
     (dim,) = stream.integers(1)
     return RawMesh(table(stream.rest(), count, dim), blocks)
 
 
-def _corner_nodes(section: str, count: int) -> np.ndarray:
+def _corner_nodes(section: str, count: int, blocks: Blocks) -> np.ndarray:
     """In a continuous space, the values at the vertices come first."""
     space = _NODES.match(section)
     if not space or not re.match(r"H1|Linear$|Quadratic$|Cubic$", space[1]):
         raise MeshError("MFEM meshes with periodic or discontinuous nodes are not supported")
     values, dim = parse(section[space.end() :]), int(space[2])
+    degree = {"Linear": 1, "Quadratic": 2, "Cubic": 3}.get(space[1]) or int(space[1].split("_P")[1])
+    # Pyramids have had several spaces, of different sizes.
+    if all(family != "pyramid" for family, _ in blocks):
+        table(values, count + _inner_node_count(blocks, degree - 1), dim)
     nodes = values.reshape(-1, dim) if space[3] == "1" else values.reshape(dim, -1).T
     return table(nodes[:count], count, dim)
+
+
+def _inner_node_count(blocks: Blocks, k: int) -> int:
+    """Count the nodes that are not corners, given `k` inside each edge."""
+    triangle = k * (k - 1) // 2
+    inside = {"tetra": triangle * (k - 2) // 3, "wedge": triangle * k, "hexahedron": k**3}
+    total = sum(len(cells) * inside.get(family, 0) for family, cells in blocks)
+    for size, nodes in {2: k, 3: triangle, 4: k * k}.items():
+        parts = [
+            np.sort(cells[:, list(part)], axis=1)
+            for family, cells in blocks
+            for part in EDGES[family] + FACES.get(family, [])
+            if len(part) == size
+        ]
+        total += nodes * len(np.unique(np.concatenate(parts), axis=0)) if parts else 0
+    return total

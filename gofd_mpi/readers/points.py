@@ -12,7 +12,10 @@ from gofd_mpi.errors import InputError
 from gofd_mpi.readers.text import read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
-_COMMENT = re.compile(r"\s*\"?(#|%|//)")
+#: Not a spreadsheet's #N/A, #DIV/0! or #NAME?.
+_COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?])|%|//)")
+_UNIT_NAME = re.compile(r"[kcmuµn]?m|in|ft|-*")
+_SUMMARY = re.compile(r"(grand )?total|sum|mean|average", re.IGNORECASE)
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])")
 #: x, X, x_m, x/mm, x-coordinate, coord_x, Position X, and ParaView's Points:0.
 _AXIS = re.compile(
@@ -42,10 +45,7 @@ def _parse(text: str) -> np.ndarray:
     if not any(re.search(r"\d", line) for _, line in body):
         raise InputError("it holds no points")
     separator = _separator(body)
-    start = next((i for i, (_, line) in enumerate(body) if _is_data(line, separator)), len(body))
-    # A title may look like data, but not if the names of the axes follow it.
-    named = (i + 1 for i, (_, line) in enumerate(body[:20]) if _are_axes(_names(line, separator)))
-    start = max(start, next(named, 0))
+    start = _first_row(body, separator)
     if start == len(body):
         raise InputError(f"it holds no points: line {body[-1][0]} is not a row of numbers")
     preamble = [line for line in lines if line[0] < body[start][0]]
@@ -61,7 +61,9 @@ def _parse(text: str) -> np.ndarray:
     columns = _columns(header, width, rows[0][0])
     for k, fields in rows:
         if not max(columns) < len(fields) <= width:
-            raise InputError(f"line {k} has {len(fields)} columns instead of {width}")
+            raise InputError(f"line {k} should have {width} columns, not {len(fields)}")
+        if _SUMMARY.fullmatch(fields[0]):
+            raise InputError(f"line {k} is a summary ({fields[0]}), not a point. Remove it")
     _check_decimal_marks([(k, fields[c]) for k, fields in rows for c in columns], separator)
     return np.array([[_number(k, fields[c]) for c in columns] for k, fields in rows])
 
@@ -90,15 +92,20 @@ def _split(line: str, separator: str) -> list[str]:
     return fields
 
 
-def _is_data(line: str, separator: str) -> bool:
-    """A row with a slip in it is still data, and must not be dropped as a title."""
-    fields = _split(line, separator)
-    numeric = [bool(_NUMBER.fullmatch(field) or re.match(r"\S?[.,]\d", field)) for field in fields]
-    return bool(fields) and (numeric[0] or 2 * sum(numeric) >= len(fields) or _is_nan(fields[0]))
-
-
-def _is_nan(field: str) -> bool:
-    return field.lower().lstrip("+-") in ("nan", "inf", "infinity")
+def _first_row(lines: list[Line], separator: str) -> int:
+    """Return where the points start. A row with a slip in it must not be dropped as a title."""
+    for i, (_, line) in enumerate(lines[:20]):
+        if _are_axes(_names(line, separator)):
+            below = _names(lines[i + 1][1], separator) if i + 1 < len(lines) else ["?"]
+            return i + 1 + all(map(_UNIT_NAME.fullmatch, below))
+    width = len(_split(lines[-1][1], separator))
+    for i, (_, line) in enumerate(lines):
+        fields = _split(line, separator)
+        numeric = [bool(re.match(r"\S?[.,]\d|[-+(]?(\d|nan$|inf$)", f.lower())) for f in fields]
+        is_pandas_header = fields in (["", "0", "1"], ["", "0", "1", "2"])
+        if any(numeric if len(fields) == width else numeric[:1]) and not is_pandas_header:
+            return i
+    return len(lines)
 
 
 def _names(line: str, separator: str) -> list[str]:

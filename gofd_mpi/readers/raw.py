@@ -7,19 +7,6 @@ import numpy as np
 
 from gofd_mpi.errors import MeshError
 
-#: The dimension and the number of corners of each family of cells; a polygon has any number.
-FAMILIES = {
-    "vertex": (0, 1),
-    "line": (1, 2),
-    "triangle": (2, 3),
-    "quad": (2, 4),
-    "polygon": (2, 0),
-    "tetra": (3, 4),
-    "pyramid": (3, 5),
-    "wedge": (3, 6),
-    "hexahedron": (3, 8),
-}
-
 Blocks = list[tuple[str, np.ndarray]]
 
 

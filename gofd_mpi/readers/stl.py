@@ -17,10 +17,9 @@ def read_stl(path: Path) -> RawMesh:
     """Read the triangles, with equal corners as one vertex, numbered as they first appear."""
     data = read_bytes(path)
     count = int.from_bytes(data[80:84], "little")
-    corners: np.ndarray
     # A binary file may start with "solid" too.
     if count and 0 <= len(data) - 84 - count * _FACET.itemsize < _FACET.itemsize:
-        corners = np.frombuffer(data, _FACET, count, 84)["corners"].reshape(-1, 3)
+        corners = np.frombuffer(data, _FACET, count, 84)["corners"].astype(float).reshape(-1, 3)
     else:
         text = plain(data).lower()
         if b"endsolid" not in text[text.rfind(b"endfacet") :]:
@@ -31,9 +30,9 @@ def read_stl(path: Path) -> RawMesh:
         corners = table(numbers, 3 * text.count(b"endfacet"), 3)
     if not len(corners) or not np.isfinite(corners).all():
         raise MeshError("it has no triangles, or a coordinate that is NaN or infinite")
-    _, first, inverse = np.unique(corners + 0.0, axis=0, return_index=True, return_inverse=True)
+    _, first, inverse = np.unique(corners, axis=0, return_index=True, return_inverse=True)
     triangles = np.argsort(np.argsort(first))[inverse].reshape(-1, 3)
-    return RawMesh(corners[np.sort(first)].astype(float), [("triangle", triangles)])
+    return RawMesh(corners[np.sort(first)], [("triangle", triangles)])
 
 
 class Shells:
@@ -74,7 +73,7 @@ class Shells:
 
     @classmethod
     def of(cls, mesh: RawMesh) -> "Shells | None":
-        """Return the shells of an STL mesh, or None unless every edge has two triangles."""
+        """Return the shells of a mesh of triangles, or None unless every edge has two triangles."""
         triangles = mesh.blocks[0][1]
         triangles = triangles[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)]
         edges = np.sort([triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()], axis=0)

@@ -20,7 +20,7 @@ _DTYPES = {
     **{"unsigned_char": "u1", "unsigned_short": "u2", "unsigned_int": "u4", "unsigned_long": "u8"},
 }
 _COMPONENTS = {"vectors": 3, "normals": 3, "tensors": 9, "tensors6": 6, "global_ids": 1}
-_HEADER = re.compile(rb"\n\s*(ASCII|BINARY)\s+DATASET\s+(\w+)", re.IGNORECASE)
+_HEADER = re.compile(rb"\n\s*(ASCII|BINARY)\s+DATASET\s+(\w+(?:GRID|POINTS|DATA))", re.IGNORECASE)
 _POINTS = re.compile(rb"\bPOINTS\s+\d+\s+\w", re.IGNORECASE)
 _LINE = re.compile(rb"\s*(.*)\n?")
 _METADATA = re.compile(rb"\s*METADATA\s.*?(\n\s*\n|\Z)", re.DOTALL)

@@ -9,9 +9,10 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from gofd_mpi.errors import MeshError
+from gofd_mpi.readers.families import FAMILIES
 from gofd_mpi.readers.isolation import isolated, limit
 from gofd_mpi.readers.numbers import TRUNCATED, parse, records, table
-from gofd_mpi.readers.raw import FAMILIES, Blocks, RawMesh, join, scalar_fields, whole
+from gofd_mpi.readers.raw import Blocks, RawMesh, join, scalar_fields, whole
 from gofd_mpi.readers.text import companion, parse_xml, plain, read_bytes
 
 #: By the first three letters of a topology's name, after any "poly".
@@ -28,7 +29,7 @@ _MAX_DEPTH = 20
 
 
 def read_xdmf(path: Path) -> RawMesh:
-    """Read the first mesh of the highest dimension, with the fields of all grids on it."""
+    """Read all grids of the highest dimension; of a time series, the last step."""
     document = _Document(path.absolute())
     heavy = any(_get(item, "Format") == "hdf" for item in document.root.iter("DataItem"))
     return isolated(document.mesh) if heavy else document.mesh()
@@ -42,6 +43,8 @@ class _Document:
     def __init__(self, path: Path) -> None:
         self.path, self.root = path, Element("")
         self.root.append(parse_xml(plain(read_bytes(path))))
+        if (element := self.root.find(".//*[@href]")) is not None:
+            raise MeshError(f"XDMF that includes {element.get('href')} is not supported")
         self.arrays: dict[tuple[Path, str], np.ndarray] = {}
 
     def mesh(self) -> RawMesh:
@@ -50,22 +53,20 @@ class _Document:
         ]
         if not meshes:
             raise MeshError("it has no XDMF grid with a topology and a geometry")
-        best = max(meshes, key=_dimension)
-        others = 0
+        # Grids on the same points are regions, markers or fields of one mesh.
+        distinct: list[RawMesh] = []
         for mesh in meshes:
-            if np.array_equal(mesh.points, best.points, equal_nan=True):
-                best.fields = best.fields | mesh.fields
-                # Grids on the same points are regions or markers; cleaning drops repeated cells.
-                if mesh is not best and not _same_cells(mesh, best):
-                    best.blocks = best.blocks + mesh.blocks
+            same = (m for m in distinct if np.array_equal(m.points, mesh.points, equal_nan=True))
+            if (first := next(same, None)) is None:
+                distinct.append(mesh)
             else:
-                others += _dimension(mesh) == _dimension(best)
-        if others:
-            raise MeshError(
-                f"it holds {others + 1} different meshes. Save one, or put its parts in a "
-                "spatial collection"
-            )
-        return best
+                first.fields |= mesh.fields
+                first.blocks += [] if _same_cells(mesh, first) else mesh.blocks
+        dim = max(map(_dimension, distinct))
+        parts = [mesh for mesh in distinct if _dimension(mesh) == dim]
+        result = join(parts)
+        result.notices += [f"Joined {len(parts)} XDMF grids."] * (len(parts) > 1)
+        return result
 
     def _of(self, grid: Element) -> Iterator[RawMesh]:
         if children := grid.findall("Grid"):
@@ -73,9 +74,9 @@ class _Document:
                 yield from self._of(
                     children[-1] if self._is_complete(children[-1]) else children[0]
                 )
-            elif pieces := [mesh for child in children for mesh in self._of(child)]:
-                shared = all(mesh.points is pieces[0].points for mesh in pieces)
-                yield from pieces if shared else [join(pieces)]
+            else:
+                for child in children:
+                    yield from self._of(child)
         elif self._is_complete(grid):
             (topology,), (geometry,) = self._find(grid, "Topology"), self._find(grid, "Geometry")
             points, data = self._points(geometry), {}
@@ -96,8 +97,7 @@ class _Document:
         for child in grid:
             if pointer := re.fullmatch(r"xpointer\((.*)\)", child.get("xpointer", "")):
                 path = re.sub(r"\*\[self::.*\]$", tag, pointer[1])
-                if "href" not in child.attrib:
-                    found += [element for element in self._select(path) if element.tag == tag]
+                found += [element for element in self._select(path) if element.tag == tag]
         return [self._resolve(element) for element in found[:1]]
 
     def _select(self, path: str) -> list[Element]:
