@@ -1,0 +1,110 @@
+"""The metric that minimises the L² error of interpolating dist^s.
+
+With δ the distance, the Hessian H of δ^s is s δ^(s−1) (∇²δ − (1 − s) ∇δ ∇δᵀ / δ). Where δ faces a
+hole or a re-entrant corner of radius R, ∇²δ has the eigenvalue 1/(δ + R). Elsewhere it is zero on
+a polyhedron, though the solution is still curved, so the curvature of the unit ball is added in
+every direction: lengths here are in units of the domain's radius. Across and along the boundary,
+|H| / (s δ^(s−1)) then has the eigenvalues 1 + (1 − s)/δ and 1 + 1/(δ + R).
+
+The metric is M = det(B)^(−1/(d+4)) B, with B = Id + |H|/α.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gofd_mpi.adaptation.distance import BoundaryDistance
+from gofd_mpi.mesh.geometry import corner_chunks, scaled_gradients
+from gofd_mpi.mesh.part import MeshPart
+from gofd_mpi.parallel.collective import global_sum
+
+
+@dataclass(frozen=True)
+class LinearDistance:
+    """The linear interpolant of δ on each cell. Its slope fades across a medial axis.
+
+    Attributes
+    ----------
+    centres, slopes : (d, m) arrays
+    values : (m,) array
+        At the centres.
+    """
+
+    centres: np.ndarray
+    slopes: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, part: MeshPart, distance: BoundaryDistance) -> "LinearDistance":
+        """Interpolate `distance` on this rank's cells."""
+        at_vertices = np.zeros(len(part.points))
+        at_vertices[~part.on_boundary] = distance(part.points[~part.on_boundary])
+        values = at_vertices[part.cells.T]
+        centres, slopes = np.empty((2, part.dim, len(part.cells)))
+        for chunk, corners in corner_chunks(part.points, part.cells):
+            gradients, determinants = scaled_gradients(corners)
+            centres[:, chunk] = corners.mean(axis=1)
+            slopes[:, chunk] = (gradients * values[:, chunk]).sum(axis=1) / determinants
+        slopes /= np.maximum(np.linalg.norm(slopes, axis=0), 1)
+        return cls(centres, slopes, values.mean(axis=0))
+
+
+def concave_radii(part: MeshPart, distance: BoundaryDistance) -> np.ndarray:
+    """Estimate R for each cell, from how far δ sags below its interpolant; it is huge if none."""
+    linear = LinearDistance.of(part, distance)
+    offsets = part.points[part.cells].T - linear.centres[:, None]
+    along = (offsets**2).sum(axis=0) - (offsets * linear.slopes[:, None]).sum(axis=0) ** 2
+    sags = np.maximum(linear.values - distance(linear.centres.T), 1e-100)
+    return np.maximum(along.mean(axis=0) / (2 * sags) - linear.values, 0)
+
+
+@dataclass(frozen=True)
+class Metric:
+    """M in and near each cell.
+
+    Attributes
+    ----------
+    radii : (m,) array
+        R for each cell.
+    offset : float
+        Added to δ, to keep M finite.
+    intensity : float
+        s/α.
+    """
+
+    distance: LinearDistance
+    radii: np.ndarray
+    s: float
+    offset: float
+    intensity: float = 1
+
+    def balanced(self, part: MeshPart) -> "Metric":
+        """Choose α so that √det M has mean 2, which draws about half of the cells. Collective."""
+        from scipy.optimize import brentq
+
+        def excess(log_intensity: float) -> float:
+            trial = replace(self, intensity=np.exp(log_intensity))
+            (across, along), _ = trial.stretches(slice(None), self.distance.centres)
+            volume = part.cell_measures @ (across * along ** (part.dim - 1))
+            return np.log(global_sum(part.comm, volume) / (2 * part.measure))
+
+        return replace(self, intensity=np.exp(brentq(excess, -80, 20, xtol=1e-10)))
+
+    def stretches(self, chunk: slice, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Evaluate M for the cells in `chunk`, once they have moved to the (d, k) `centres`.
+
+        Returns the (2, k) square roots of its eigenvalues, across and along the boundary, and the
+        derivatives of their logarithms by δ.
+        """
+        s, dim, linear = self.s, len(centres), self.distance
+        slopes = linear.slopes[:, chunk]
+        moved = linear.values[chunk] + (slopes * (centres - linear.centres[:, chunk])).sum(axis=0)
+        delta = np.maximum(moved, 0) + self.offset
+        scale = self.intensity * delta ** (s - 1)
+        # Both terms need a direction, so they fade with the slope.
+        lengths = np.array([delta, delta + self.radii[chunk]])
+        terms = np.array([[1 - s], [1]]) * (slopes**2).sum(axis=0) / lengths
+        values = 1 + scale * (1 + terms)
+        rates = scale * ((s - 1) * (1 + terms) / delta - terms / lengths) * (moved > 0) / values
+        to_stretches = (np.eye(2) - np.array([1, dim - 1]) / (dim + 4)) / 2
+        return np.exp(to_stretches @ np.log(values)), to_stretches @ rates
