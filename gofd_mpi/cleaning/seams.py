@@ -123,7 +123,7 @@ def _check_contacts(
     over = (enters < leaves) & ((slope != 0) | (start > 0)).all(axis=1)
     if (seams := over & lying).any() and not mendable:
         raise Flaw(_SEAM, boundary.corners[first[seams][0]], _SEAM_REMEDY)
-    if (overlaps := over & (enters < piercing) & (piercing < leaves)).any():
+    if (overlaps := over & ~lying & (enters < piercing) & (piercing < leaves)).any():
         raise Flaw(_OVERLAP, boundary.corners[first[overlaps][0]], OVERLAP_REMEDY)
 
 

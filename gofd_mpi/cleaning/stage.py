@@ -134,7 +134,8 @@ def _conforming_simplices(
         return conform(points, cells[~flat], rounding, notices)
     except Flaw as flaw:
         flaw.what = f"without its {degenerate} of zero measure, {flaw.what}"
-        flaw.remedy += ". Delaunay meshes of regular 3D grids have such cells: give hexahedra"
+        if dim == 3:
+            flaw.remedy += ". Delaunay meshes of regular 3D grids have such cells: give hexahedra"
         raise
 
 
