@@ -199,7 +199,8 @@ def test_fields_are_interpolated_at_the_moved_vertices(name):
     mesh = shape(name)
     new = adapt_soundly(changed(mesh, fields=fields(mesh._part.points)), 0.5)
     expected = fields(new.points)
-    assert new.fields["linear"] == pytest.approx(expected["linear"], abs=1e-11)
+    # Point location drops barycentric coordinates between -1e-9 and 0.
+    assert new.fields["linear"] == pytest.approx(expected["linear"], abs=2e-8)
     assert new.fields["bowl"] == pytest.approx(expected["bowl"], abs=SHAPES[name] ** 2)
 
 
