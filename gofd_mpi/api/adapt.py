@@ -1,8 +1,9 @@
 """Adaptation of a user's mesh to the solution's boundary layer."""
 
+import time
+
 from gofd_mpi import adaptation, arguments
-from gofd_mpi.api.mesh import Mesh
-from gofd_mpi.errors import InputError
+from gofd_mpi.api.mesh import Mesh, part_of
 
 
 def adapt(mesh: Mesh, s: float, *, min_height: float | None = None) -> Mesh:
@@ -19,10 +20,7 @@ def adapt(mesh: Mesh, s: float, *, min_height: float | None = None) -> Mesh:
         No cell's smallest altitude falls below this, or below what it was if that is less.
         By default the grading stops at about (mesh size)² / (the domain's radius).
     """
-    if not isinstance(mesh, Mesh):
-        raise InputError(f"mesh must be a gofd_mpi.Mesh, not a {type(mesh).__name__}")
-    s = arguments.fractional_order(s)
+    part, s = part_of(mesh), arguments.fractional_order(s)
     min_height = None if min_height is None else arguments.positive("min_height", min_height)
-    adapted = Mesh._wrap(adaptation.adapt(mesh._part, s, min_height), mesh.notices)
-    adapted._adapted = True
-    return adapted
+    start = time.perf_counter()
+    return Mesh._wrap(adaptation.adapt(part, s, min_height).made_since(start, is_adapted=True))

@@ -238,7 +238,7 @@ def test_bad_arguments_are_refused(s, min_height, words):
 
 
 def test_only_a_mesh_is_adapted():
-    with pytest.raises(gofd.InputError, match="mesh must be"):
+    with pytest.raises(gofd.InputError, match="Mesh"):
         gofd.adapt("disk", 0.5)
 
 
@@ -251,3 +251,9 @@ def test_the_linear_basis_converges_faster_on_adapted_disks(s, order):
     ]
     sizes = [mesh.num_cells**-0.5 for mesh in meshes]
     assert np.polyfit(np.log(sizes), np.log(errors), 1)[0] > order
+
+
+def test_the_default_grid_follows_an_adapted_mesh():
+    mesh = gofd.adapt(gofd.shapes.disk(h=0.05), 0.5)
+    report = gofd.solve(mesh, s=0.5, f=1.0, basis="linear").report
+    assert report.grid_spacing < 1.01 * heights(mesh._part.points, mesh._part.cells).min()
