@@ -1,0 +1,113 @@
+"""Residual histories of CG for each kernel and preconditioner."""
+
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+from gofd_mpi.api.mesh import Mesh
+from gofd_mpi.api.solver import Solver
+from gofd_mpi.errors import ConvergenceError
+from gofd_mpi.kernels import KERNELS, Kernel
+from gofd_mpi.parallel.progress import say
+from gofd_mpi.parallel.runtime import MPI
+from gofd_mpi.studies.paper import drawing, symbols
+from gofd_mpi.studies.paper.folder import Folder
+from gofd_mpi.studies.paper.rows import Row, Rows, column, select
+from gofd_mpi.studies.paper.setting import METHOD, unit_ball, usual_kernel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_S, _RTOL = 0.75, 1e-10
+_PAPER_N = 75
+
+#: The layers of the mesh and the spacing, by dimension.
+_FULL = {2: (45, 1 / _PAPER_N), 3: (25, "min-height")}
+_QUICK = {2: (27, 1 / 45), 3: (6, "min-height")}
+
+#: A run is given up after so many times the iterations of plain CG.
+_PATIENCE = 1.5
+
+#: PETSc raises the diagonal until the factorisation is definite. The paper has no such shift.
+_UNSHIFTED = "-sparse_sub_pc_factor_shift_type none"
+
+#: Options and line styles. Plain CG comes first, since it sets the others' limit.
+_VARIANTS: dict[str, tuple[dict[str, str], str, str]] = {
+    "none": ({}, "black", "-"),
+    "circulant": ({}, drawing.BLUE, "-"),
+    "sparse": ({}, drawing.RED, "-"),
+    "circulant-truncated": ({}, drawing.SKY, "--"),
+    "sparse-truncated": ({"petsc": _UNSHIFTED}, drawing.ORANGE, "--"),
+    "sparse-truncated, shifted": ({"preconditioner": "sparse-truncated"}, drawing.PINK, ":"),
+}
+
+
+def run(folder: Folder, full: bool) -> None:
+    runs, residuals = _measure(folder.comm, full)
+    folder.table("preconditioners", runs)
+    folder.table("preconditioners-residuals", residuals)
+    folder.figure("preconditioners", draw, runs, residuals)
+    truncated = symbols.truncated(_S, _PAPER_N)
+    folder.table("preconditioners-symbols", symbols.tabulate(truncated))
+    folder.figure("preconditioners-symbols", symbols.draw, truncated)
+
+
+def _measure(comm: MPI.Comm, full: bool) -> tuple[Rows, Rows]:
+    runs, residuals = [], []
+    for dim, (layers, spacing) in (_FULL if full else _QUICK).items():
+        mesh = unit_ball(comm, dim, layers)
+        for name in KERNELS:
+            kernel, limit = usual_kernel(name, dim, full), None
+            for variant, (changes, _, _) in _VARIANTS.items():
+                say(comm, f"preconditioners: {dim}D, {name}, {variant}")
+                options = {"preconditioner": variant, "spacing": spacing, **changes}
+                facts, history = _iterate(mesh, kernel, max_iterations=limit, **options)
+                limit = limit or round(_PATIENCE * facts["iterations"])
+                case = {"dim": dim, "kernel": name, "preconditioner": variant}
+                runs.append(case | facts)
+                residuals += [case | {"iteration": k, "residual": r} for k, r in enumerate(history)]
+    return runs, residuals
+
+
+def _iterate(mesh: Mesh, kernel: Kernel, **options: Any) -> tuple[Row, list[float]]:
+    """Return the facts of a run and its residuals, whether it converges or not. Collective."""
+    options |= {"kernel": kernel.name, "kernel_points": kernel.points, "rtol": _RTOL}
+    with Solver(mesh, _S, **METHOD | options) as solver:
+        # A run that fails has no report to take the grid and the warnings from.
+        krylov, problem = solver._krylov, solver._krylov.problem
+        load = problem.resources.keep(solver.load())
+        try:
+            history, outcome = krylov.solve(load, problem.vector()), "converged"
+        except ConvergenceError as error:
+            history = list(error.residuals)
+            is_spent = len(history) > problem.options.max_iterations
+            outcome = "stalled" if is_spent else "broke down"
+    facts = {
+        "kernel_points": kernel.points,
+        "cells": mesh.num_cells,
+        "n_fd": (max(problem.grid.shape) + 1) / 2,
+        "outcome": outcome,
+        "iterations": len(history) - 1,
+        "residual": history[-1],
+        "warning": "; ".join(problem.warnings),
+    }
+    return facts, history
+
+
+def draw(figure: "Figure", runs: Rows, residuals: Rows) -> None:
+    figure.set_size_inches(9, 4.8)
+    panels = figure.subplots(2, len(KERNELS), sharex="row", sharey=True)
+    for axes, (dim, name) in zip(panels.flat, product((2, 3), KERNELS), strict=True):
+        for variant, (_, colour, style) in _VARIANTS.items():
+            case = {"dim": dim, "kernel": name, "preconditioner": variant}
+            history = column(select(residuals, **case), "residual")
+            axes.plot(history, color=colour, linestyle=style, label=variant)
+            if select(runs, **case)[0]["outcome"] != "converged":
+                size = 10 if variant.startswith("circulant") else 6  # Two may coincide.
+                axes.plot(len(history) - 1, history[-1], "X", color=colour, ms=size, zorder=3)
+        axes.set(title=f"{dim}D, {name}", yscale="log", ylim=(_RTOL, 30))
+        axes.set_xlabel("iteration" if dim == 3 else "")
+        axes.set_ylabel("relative residual" if name == KERNELS[0] else "")
+        axes.minorticks_off()
+        axes.grid(True)
+    axes.plot([], [], "X", color="0.4", markersize=6, label="broke down or stalled")
+    drawing.legend_below(figure, 4)
