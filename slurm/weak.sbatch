@@ -1,0 +1,11 @@
+#!/bin/bash
+# Usage: sbatch [OPTIONS] slurm/weak.sbatch [MESH] [FLAGS of gofd study scaling]
+#SBATCH --job-name=gofd-weak
+#SBATCH --ntasks=8
+#SBATCH --time=60
+#SBATCH --output=gofd-%j.log
+
+# shellcheck source=slurm/common.sh
+. "${GOFD_SLURM:-$SLURM_SUBMIT_DIR/slurm}/common.sh" || exit
+
+sweep --weak "$@"
