@@ -40,7 +40,7 @@ class Eigenpairs:
         """Write the functions to one file, as the fields u, u2, u3 and so on. Collective."""
         first, *others = (u._function for u in self.functions)
         more = {f"u{k}": function.at_vertices() for k, function in enumerate(others, 2)}
-        output.write_function(first, path, {"report": self.report.to_dict()}, more)
+        output.write_function(first, path, {"report": self.report.to_dict()}, **more)
 
 
 def eigen(mesh: Mesh, s: float, k: int = 1, **options: Any) -> Eigenpairs:
@@ -61,7 +61,7 @@ def eigen(mesh: Mesh, s: float, k: int = 1, **options: Any) -> Eigenpairs:
             krylov,
             functions[0],
             problem="eigen",
-            iterations=len(residuals) - 1,
+            iterations=max(0, len(residuals) - 1),
             residuals=residuals,
             eigenvalues=values,
         )

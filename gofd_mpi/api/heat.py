@@ -1,7 +1,6 @@
 """The fractional heat equation."""
 
 import os
-from contextlib import nullcontext
 from typing import Any
 
 from gofd_mpi import arguments
@@ -68,7 +67,7 @@ def heat(
         checkpoint_every=arguments.positive("checkpoint_every", checkpoint_every),
     )
     with (
-        stop_requests() if checkpoint else nullcontext([]) as requests,
+        stop_requests(listen=checkpoint is not None) as requests,
         Solver(prepared.mesh(), s, **prepared.keywords) as solver,
     ):
         evolution = Evolution(solver._krylov, source, schedule, requests)

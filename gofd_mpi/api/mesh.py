@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -80,7 +80,7 @@ class Mesh:
         return f"<Mesh: {self.dim}D, {self.num_vertices:,} vertices, {self.num_cells:,} cells>"
 
     @classmethod
-    def _wrap(cls, part: MeshPart, notices: Iterable[str] = ()) -> "Mesh":
+    def _wrap(cls, part: MeshPart) -> "Mesh":
         mesh = cls.__new__(cls)
         mesh._adopt(part)
         return mesh

@@ -35,13 +35,15 @@ class Solution:
         """Read a .npz file made by `write`, on any number of ranks (the world by default)."""
         function, metadata, _ = output.load(MPI.COMM_WORLD if comm is None else comm, path)
         try:
-            return cls(function, report_from_dict(metadata.get("report", {})))
+            report = report_from_dict(metadata.get("report", {}))
+            return cls(function, report, Exterior.from_options(function.part, report.options))
         except InputError as error:
             raise InputError(f"cannot load {path}: {error}") from None
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
-        """Return the (n,) values at the (n, d) points that this rank passes; 0 outside the mesh.
+        """Return the (n,) values at the (n, d) points that this rank passes.
 
+        Outside the mesh they are 0, or the exterior data.
         For a flat mesh in a larger space, the points may also have the coordinates of its file.
         """
         part = self._function.part
@@ -53,7 +55,11 @@ class Solution:
             given, targets = targets, part.embedding.to_mesh(targets)
             distances = np.linalg.norm(given - part.embedding.to_file(targets), axis=1)
             in_plane = distances <= _FLATNESS * (upper - lower).max()
-        return np.where(in_plane, self._function.at_points(targets)[0], 0.0)
+        values, inside = self._function.at_points(targets)
+        if self._exterior:
+            with fail_together(part.comm):
+                values[~inside] = self._exterior(targets[~inside])
+        return np.where(in_plane, values, 0.0)
 
     def integral(self) -> float:
         """Return ∫u over the mesh."""

@@ -6,6 +6,8 @@ from dataclasses import replace
 from itertools import count
 from typing import Any
 
+import numpy as np
+
 from gofd_mpi import arguments
 from gofd_mpi.api.mesh import Mesh
 from gofd_mpi.api.preparation import Preparation
@@ -93,7 +95,7 @@ def _refine_until(
     if obstacle:
         reached = "is unknown" if estimate is None else f"is about {estimate:.1e}"
         warnings = [*warnings, f"tol = {tol:g} was not reached; the error {reached}: {obstacle}"]
-    seconds += global_max(comm, [time.perf_counter() - start])
+    seconds += global_max(comm, np.array([time.perf_counter() - start]))
     u.report = replace(
         u.report,
         estimated_error=estimate,

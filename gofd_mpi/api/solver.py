@@ -15,7 +15,7 @@ from gofd_mpi.parallel.progress import warn
 from gofd_mpi.parallel.runtime import PETSc
 from gofd_mpi.problems.exterior import Exterior, lift
 from gofd_mpi.solver.closed_forms import ball_constant
-from gofd_mpi.solver.data import Data, interpret
+from gofd_mpi.solver.data import Data, Function, interpret
 from gofd_mpi.solver.discretisation import Discretisation
 from gofd_mpi.solver.krylov import Krylov
 from gofd_mpi.solver.options import Options
@@ -137,7 +137,9 @@ class Solver:
             raise InputError("the solver is closed")
         return self._setup
 
-    def _solve(self, f: Data, g: Data, radius: float | None, limit: float | None) -> Solution:
+    def _solve(
+        self, f: Data | Function, g: Data, radius: float | None, limit: float | None
+    ) -> Solution:
         krylov, problem = self._krylov, self._krylov.problem
         source, home = interpret("f", f, problem.given)
         if g is None and (radius, limit) != (None, None):
@@ -174,7 +176,7 @@ class Solver:
             raise InputError("with u, f must be a callable on points and the values of u")
         problem, nonlinear = self._krylov.problem, f
         problem.space.to_grid(self._checked(u), problem.work)
-        values = problem.work.array_r.copy()
+        values = problem.work.array_r * problem.samples.density
         return lambda points: nonlinear(points, values)
 
     def _checked(self, u: PETSc.Vec) -> PETSc.Vec:

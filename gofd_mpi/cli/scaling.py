@@ -86,6 +86,8 @@ def _run(args: argparse.Namespace, console: Console) -> None:
     given = {name: value for name in _PROBLEM if (value := getattr(args, name)) is not None}
     study = Study.of("weak" if args.weak else "strong", **given)
     directives = [slurm.directive(option) for option in args.sbatch or []]
+    if args.slurm:
+        slurm.check_path(args.out)
     folder = Folder.claim(args.out, study, args.ranks)
     missing = [ranks for ranks in args.ranks if not folder.report(ranks)]
     if not (args.slurm and missing):

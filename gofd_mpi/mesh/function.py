@@ -49,15 +49,18 @@ class MeshFunction:
 
     def l2_distance(self, other: Callable[[np.ndarray], np.ndarray] | None = None) -> float:
         """Return the L² norm over the mesh of u − other, for a callable on (n, d) points."""
-        total, columns = 0.0, np.ascontiguousarray(self.part.points.T)
+        norm, columns = 0.0, np.ascontiguousarray(self.part.points.T)
         with fail_together(self.part.comm):
             for corners, measures, points, weights in quadrature(self.part):
                 u = self._in_cells(corners, points)
                 if other:
                     positions = (points @ columns.take(corners, axis=1)).reshape(len(columns), -1)
                     u -= other(positions.T).reshape(u.shape)
-                total += weights @ u**2 @ measures
-        return math.sqrt(global_sum(self.part.comm, total))
+                if scale := abs(u).max():  # The squares themselves might overflow.
+                    norm = math.hypot(
+                        norm, scale * math.sqrt(weights @ (u / scale) ** 2 @ measures)
+                    )
+        return math.hypot(*self.part.comm.allgather(norm))
 
     def _in_cells(self, corners: np.ndarray, points: np.ndarray) -> np.ndarray:
         return self.combine({name: points @ f[corners] for name, f in self.part.fields.items()})

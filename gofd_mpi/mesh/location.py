@@ -49,7 +49,7 @@ class CellFinder:
             barycentric[0] += 1
             inside = barycentric.min(axis=0) >= -_TOLERANCE
             found[target[inside]], weights[target[inside]] = cell[inside], barycentric.T[inside]
-        weights[weights < 1e-14] = 0  # A power of rounding noise need not be small.
+        weights[abs(weights) < 1e-14] = 0  # A power of rounding noise need not be small.
         return found, weights
 
 

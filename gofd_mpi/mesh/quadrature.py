@@ -1,4 +1,4 @@
-"""Quadrature over a mesh, for functions that behave like a power of the distance to its boundary."""
+"""Quadrature for functions that behave like a power of the distance to the boundary."""
 
 import math
 from collections.abc import Iterator

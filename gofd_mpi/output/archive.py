@@ -37,16 +37,19 @@ def save(
     path: PathLike,
     metadata: Metadata,
     extra_arrays: Mapping[str, np.ndarray] | None = None,
+    plain_fields: Mapping[str, np.ndarray] | None = None,
 ) -> None:
     """Write a .npz file for `load`, with all the function's fields. Collective.
 
-    `metadata`, which must fit JSON, and `extra_arrays` are those of rank 0.
+    `metadata`, which must fit JSON, and `extra_arrays` are those of rank 0. `plain_fields` are
+    vertex values for scripts, beside u.
     """
     part = function.part
     path = check_destination(part.comm, path, "archive")
     # Mapping to the file's coordinates and back would round them.
     axes = {f"axis {k}": column for k, column in enumerate(part.points.T)}
     fields = {_FIELD + name: values for name, values in part.fields.items()}
+    fields |= plain_fields or {}
 
     def write(draft: Path, whole: WholeMesh) -> None:
         spare = part.spare or SpareVertices(

@@ -1,5 +1,7 @@
 """Choose the writer by the extension."""
 
+import numpy as np
+
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.mesh.part import MeshPart
 from gofd_mpi.output.archive import save, write_npz
@@ -34,10 +36,14 @@ def write_mesh(part: MeshPart, path: PathLike) -> None:
         write_with_meshio(part.with_fields(), path)
 
 
-def write_function(function: MeshFunction, path: PathLike, metadata: Metadata) -> None:
+def write_function(
+    function: MeshFunction, path: PathLike, metadata: Metadata, **more_fields: np.ndarray
+) -> None:
     """Write the function as the point field u, or `save` it to a .npz file. Collective."""
     path = check_destination(function.part.comm, path, "solution")
     if path.suffix.lower() == ".npz":
-        save(function, path, metadata)
+        save(function, path, metadata, plain_fields=more_fields)
     else:
-        write_fields(function.part.with_fields(u=function.at_vertices()), path, metadata)
+        write_fields(
+            function.part.with_fields(u=function.at_vertices(), **more_fields), path, metadata
+        )

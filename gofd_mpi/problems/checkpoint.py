@@ -59,10 +59,10 @@ def load_checkpoint(
 
 
 @contextmanager
-def stop_requests() -> Iterator[list[int]]:
+def stop_requests(listen: bool) -> Iterator[list[int]]:
     """Collect SIGUSR1 and SIGTERM, by which SLURM warns of the time limit, instead of ending."""
     received: list[int] = []
-    can_listen = threading.current_thread() is threading.main_thread()
+    can_listen = listen and threading.current_thread() is threading.main_thread()
     before = {
         number: signal.signal(number, lambda number, _: received.append(number))
         for number in (signal.SIGUSR1, signal.SIGTERM)

@@ -47,8 +47,9 @@ def lowest_eigenpairs(
         "Use a smaller -k, a coarser mesh, or more nodes",
     )
     vectors, product = [problem.vector() for _ in range(count)], problem.vector()
+    residuals: list[float] = []
     if problem.unknowns < 6 * block:  # Too few for LOBPCG's search space.
-        values, residuals = _solve_densely(problem, vectors), []
+        values = _solve_densely(problem, vectors)
     else:
         values, residuals = _iterate(krylov, vectors)
     for vector in vectors:

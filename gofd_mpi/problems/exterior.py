@@ -6,6 +6,7 @@ u₀ then solves the usual problem, with f less the operator applied to G.
 import math
 from contextlib import closing
 from dataclasses import dataclass, replace
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -61,6 +62,14 @@ class Exterior:
                 limit = _mean_far_out(function, centre, max(radius / 2, reach), radius)
             limit = arguments.finite("exterior_limit", limit)
         return cls(function, centre, radius, limit)
+
+    @classmethod
+    def from_options(cls, part: MeshPart, options: dict[str, Any]) -> "Exterior | None":
+        """Undo `as_options`. Collective."""
+        if "exterior" not in options:
+            return None
+        radius, limit = options.get("exterior_radius"), options.get("exterior_limit")
+        return cls.of(part, options["exterior"] or _not_stored, radius, limit)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Return the values at (n, d) points outside the domain. Not collective."""
@@ -160,6 +169,10 @@ def _nudged_outwards(slab: SlabMesh) -> np.ndarray:
     ]
     outwards = (local.points - np.stack(centres, axis=1)) * local.on_boundary[:, None]
     return local.points + 1e-9 * slab.with_ghosts(outwards[: slab.owned])
+
+
+def _not_stored(_: np.ndarray) -> NoReturn:
+    raise LookupError("it was a callable, which a saved solution cannot hold")
 
 
 def _mean_far_out(g: PointFunction, centre: np.ndarray, inner: float, outer: float) -> float:

@@ -9,21 +9,25 @@ import numpy as np
 from gofd_mpi.solver.lattice import LatticeOperator
 from gofd_mpi.transfer.samples import Samples
 
-
-_LAYER_WIDTH = 3.0  # In grid spacings, like the next.
-_SMOOTHING_WIDTH = 2.0
+#: The widths of the layer and of the extension, in grid spacings. The wide ones are the more
+#: accurate, unless they reach the ridge of a thin part, where A δ^s is singular on a coarse mesh.
+_WIDE, _NARROW = (3.0, 2.0), (1.0, 0.7)
 _LEAST_CORE_NEARBY = 1e-6
 
 
-def boundary_correction(samples: Samples, lattice: LatticeOperator) -> np.ndarray:
+def boundary_correction(samples: Samples, lattice: LatticeOperator, roomy: bool) -> np.ndarray:
     """Return V at this rank's grid points. Collective."""
+    layer_width, smoothing_width = _WIDE if roomy else _NARROW
     fields = samples.slab.local.fields
-    layer_depth = _LAYER_WIDTH * samples.grid.spacing * fields["slope"]
+    layer_depth = layer_width * samples.grid.spacing * fields["slope"]
     core = samples.hats @ (fields["delta"] - layer_depth) > 0
     on_weight = lattice.apply(samples.weight)
 
     convolution = lattice.convolution
-    xi, eta, zeta = (np.exp(-((_SMOOTHING_WIDTH * x) ** 2) / 2) for x in convolution.frequencies())
+    # The lattice's own heat kernel: unlike a truncated Gaussian spectrum, it is positive.
+    xi, eta, zeta = (
+        np.exp(smoothing_width**2 * (np.cos(x) - 1)) for x in convolution.frequencies()
+    )
     gaussian = convolution.multiplier(xi * eta * zeta)
     core_nearby, core_values = core * 1.0, core * on_weight
     for values in (core_nearby, core_values):

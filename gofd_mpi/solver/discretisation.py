@@ -31,7 +31,9 @@ def plan(given: MeshPart, s: float, options: Options) -> tuple[MeshPart, Budget,
 class Discretisation:
     """GoFD for (−Δ)^s + c, with the scaling of a Galerkin method. Methods are collective.
 
-        stiffness = h^d Iᵀ (h^(−2s) (A + V) + c) I,    mass = h^d Iᵀ I,    load = h^d Iᵀ f
+        stiffness = h^d Iᵀ (h^(−2s) (A + V) + c ρ) I,    mass = h^d Iᵀ ρ I,    load = h^d Iᵀ f
+
+    ρ is the samples' `density`, which is 1 except next to the boundary.
 
     Attributes
     ----------
@@ -66,6 +68,7 @@ class Discretisation:
         self.space = self.resources.keep(choice.space)
         self.samples, self.grid = self.space.samples, self.space.samples.grid
         self.space_reason, self.warnings = choice.reason, choice.warnings
+        self._roomy = choice.roomy
         self.unknowns: int = global_sum(self.comm, self.space.owned)
         self.notices = []
         if added := part.id_bound - given.id_bound:
@@ -93,7 +96,7 @@ class Discretisation:
         self.correction: np.ndarray | float = 0.0
         if self.options.weighted:
             with self.clock.event("correction"):
-                self.correction = boundary_correction(self.samples, self.lattice)
+                self.correction = boundary_correction(self.samples, self.lattice, self._roomy)
         self.faults.raise_any()
         self.work = self.resources.keep(self.space.grid_vector())
         self.more_work = self.resources.keep(self.space.grid_vector())
@@ -121,14 +124,18 @@ class Discretisation:
             values = self.work.array
             product = self.lattice.apply(values, self.more_work.array)
             with self.faults.held():
-                diagonal = self.reaction + shift * self.lattice_scale
-                values *= self.correction + diagonal if np.any(diagonal) else self.correction
+                diagonal = self.correction
+                if shift or self.c.constant != 0:
+                    local = self.reaction + shift * self.lattice_scale
+                    diagonal = diagonal + local * self.samples.density
+                values *= diagonal
                 product += values
             self.space.from_grid(self.more_work, y)
             y.scale(self.cell_measure / self.lattice_scale)
 
     def _apply_mass(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.space.to_grid(x, self.work)
+        self.work.array[:] *= self.samples.density
         self.space.from_grid(self.work, y)
         y.scale(self.cell_measure)
 

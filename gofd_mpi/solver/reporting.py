@@ -20,8 +20,18 @@ from gofd_mpi.solver.report import Report
 from gofd_mpi.version import __version__
 
 _STAGES = ("setup", "solve", "post")
-_PHASES = ("plan", "distribute", "weight", "locate", "assemble", "kernel", "correction")
-_PHASES += ("preconditioner_setup", "operator", "preconditioner")
+_PHASES = (
+    "plan",
+    "distribute",
+    "weight",
+    "locate",
+    "assemble",
+    "kernel",
+    "correction",
+    "preconditioner_setup",
+    "operator",
+    "preconditioner",
+)
 
 
 @cache

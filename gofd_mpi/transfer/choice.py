@@ -19,17 +19,25 @@ from gofd_mpi.transfer.space import Space
 from gofd_mpi.transfer.spacing import GridPlan
 from gofd_mpi.transfer.torsion import slopes, torsion
 
-_POINTS_ACROSS_THIN_PARTS = 10
+_POINTS_ACROSS = 12
+_POINTS_TIMES_CELLS_ACROSS = 64
 _THIN_FRACTION = 0.02  # Of the domain: corners are thin on any grid.
 
 
 @dataclass
 class Choice:
-    """A space on its grid, the reason for it, and what may spoil the result."""
+    """A space on its grid, the reason for it, and what may spoil the result.
+
+    Attributes
+    ----------
+    roomy : bool
+        Whether δ is smooth for several spacings from the boundary, in nearly all of the domain.
+    """
 
     space: Space
     reason: str
     warnings: list[str] = field(default_factory=list)
+    roomy: bool = True
 
 
 def choose_space(
@@ -55,11 +63,12 @@ def choose_space(
     def redistribute(slab: SlabMesh, grid: Grid) -> SlabMesh:
         return distribute(slab.part(**slab.local.fields), grid)
 
-    slab, thickness = distribute(part.with_fields(), plan.first), np.inf
+    slab = distribute(part.with_fields(), plan.first)
+    thickness = roomy_spacing = np.inf
     if weighted:
         with clock.event("weight"):
-            thickness = _attach_weight(slab)
-        finer = plan.towards(thickness / _POINTS_ACROSS_THIN_PARTS)
+            thickness, roomy_spacing = _attach_weight(slab)
+        finer = plan.towards(thickness / _POINTS_ACROSS)
         if finer.spacing < slab.grid.spacing:
             slab = redistribute(slab, finer)
 
@@ -80,25 +89,37 @@ def choose_space(
         del samples, space
         slab = redistribute(slab, finer)
 
-    across = thickness / slab.grid.spacing
-    if across < 0.7 * _POINTS_ACROSS_THIN_PARTS:
+    choice.roomy = slab.grid.spacing <= roomy_spacing
+    if slab.grid.spacing > 2 * thickness / _POINTS_ACROSS:
         choice.warnings.append(
-            f"thin parts of the domain have only {across:.1f} grid points across, so u is "
-            f"inaccurate there; --spacing {thickness / _POINTS_ACROSS_THIN_PARTS:.3g} resolves them"
+            f"thin parts of the domain have only {thickness / slab.grid.spacing:.1f} grid points "
+            f"across, so u is inaccurate there; --spacing {thickness / _POINTS_ACROSS:.3g} resolves them"
         )
     return choice
 
 
-def _attach_weight(slab: SlabMesh) -> float:
-    """Give the slab the fields ``delta``, at most 1, and ``slope``. Return the least thickness."""
+def _attach_weight(slab: SlabMesh) -> tuple[float, float]:
+    """Give the slab the fields ``delta``, at most 1, and ``slope``.
+
+    Returns the thickness of the thin parts, and the largest spacing that is `roomy`.
+    """
+    comm, local = slab.comm, slab.local
     delta = torsion(slab)
     slope = slopes(slab, delta)
-    largest = global_max(slab.comm, delta)
-    slab.local.fields.update(delta=delta / largest, slope=slope / largest)
+    largest = global_max(comm, delta)
+    local.fields.update(delta=delta / largest, slope=slope / largest)
+
+    interior = np.flatnonzero(~local.on_boundary[: slab.owned])
+    measures = local.sum_around_vertices(local.cell_measures)[interior] / (local.dim + 1)
     # In a plate of thickness t, 8δ + 4|∇δ|² = t² everywhere.
-    thickness = np.sqrt(8 * delta + 4 * slope**2)[: slab.owned]
-    measures = slab.local.sum_around_vertices(slab.local.cell_measures)[: slab.owned]
-    return global_quantile(slab.comm, thickness, _THIN_FRACTION, measures)
+    thickness = np.sqrt(8 * delta + 4 * slope**2)[interior]
+    # The fewer the cells across, the sharper the kinks of δ.
+    cells_across = np.maximum(thickness / measures ** (1 / local.dim), 2)
+    spacing = thickness / np.maximum(_POINTS_ACROSS, _POINTS_TIMES_CELLS_ACROSS / cells_across)
+    return (
+        global_quantile(comm, thickness, _THIN_FRACTION, measures),
+        global_quantile(comm, spacing, _THIN_FRACTION, measures),
+    )
 
 
 def _on_the_grid(samples: Samples, shortfall: str) -> Choice:

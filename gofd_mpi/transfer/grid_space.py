@@ -50,7 +50,11 @@ class GridSpace(Space):
     def to_grid(self, unknowns: PETSc.Vec, grid_values: PETSc.Vec) -> None:
         unknowns.copy(grid_values)
 
-    from_grid = solve_gram = to_grid
+    def from_grid(self, grid_values: PETSc.Vec, unknowns: PETSc.Vec) -> None:
+        grid_values.copy(unknowns)
+
+    def solve_gram(self, right: PETSc.Vec, result: PETSc.Vec) -> None:
+        right.copy(result)
 
     def restrict(self, grid_matrix: PETSc.Mat) -> PETSc.Mat:
         return grid_matrix.copy()

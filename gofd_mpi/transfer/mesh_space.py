@@ -9,7 +9,6 @@ from gofd_mpi.transfer.gram import chebyshev_inverse, scaled_spectrum
 from gofd_mpi.transfer.samples import Samples
 from gofd_mpi.transfer.space import Space
 
-
 #: A vertex is seen if the squares of its hat function at the grid points sum to this much.
 _LEAST_SIGHT = 0.1
 _MOST_UNSEEN_FRACTION = 0.01

@@ -6,14 +6,12 @@ from gofd_mpi.mesh.part import MeshPart
 from gofd_mpi.overlay.grid import Box
 from gofd_mpi.parallel.collective import global_sum
 
-
 _TURN = 0.1137  # Radians; no round number, so that no face of an ordinary mesh has it too.
 _MOST_GROWTH = 1.8
-_CHEAP_POINTS = 2**17
 
 
-def grid_box(part: MeshPart, spacing: float, weighted: bool) -> Box:
-    """Return the box for a grid of about this spacing. Collective.
+def grid_box(part: MeshPart, weighted: bool) -> Box:
+    """Return the box for the grid. Collective.
 
     For the paper's method it is the bounding box. For the weighted basis it follows an oblique
     domain, and is turned a little: a flat face parallel to the grid is the same distance from
@@ -26,10 +24,9 @@ def grid_box(part: MeshPart, spacing: float, weighted: bool) -> Box:
     oblique = Box.around(part.comm, outline, _principal_axes(part, box))
     if oblique.measure < 0.6 * box.measure:
         box = oblique
-    affordable = max(_MOST_GROWTH * box.measure, _CHEAP_POINTS * spacing**part.dim)
     for angle in _TURN / 2 ** np.arange(5):
         turned = Box.around(part.comm, outline, _rotation(part.dim, angle) @ box.axes)
-        if turned.measure <= affordable:
+        if turned.measure <= _MOST_GROWTH * box.measure:
             return turned
     return box
 

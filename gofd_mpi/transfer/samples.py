@@ -21,7 +21,9 @@ class Samples:
     hats : (points, vertices) sparse matrix
         The hat functions of the slab's vertices.
     weight : (points,) array
-        δ^s, or 1.
+        δ^s, corrected next to the boundary so that sums integrate it; or 1.
+    density : (points,) array
+        Turns the values of the basis there into the true values of the function.
     """
 
     def __init__(self, slab: SlabMesh, s: float) -> None:
@@ -30,9 +32,9 @@ class Samples:
         with fail_together(self.comm):
             self.chosen, self.hats = locate_grid(slab)
             self.count: int = self.hats.shape[0]
-            self.weight = (
-                np.ones(self.count) if delta is None else sampled_weight(slab, self.hats, s)
-            )
+            self.weight = self.density = np.broadcast_to(1.0, self.count)
+            if delta is not None:
+                self.weight, self.density = sampled_weight(slab, self.hats, s)
 
     @property
     def free(self) -> np.ndarray:

@@ -12,7 +12,6 @@ from gofd_mpi.overlay.grid import Box, Grid
 from gofd_mpi.parallel.collective import global_min, global_quantile
 from gofd_mpi.transfer.orientation import grid_box
 
-
 _POINTS_PER_VERTEX = {1: 16.0, 2: 6.0, 3: 6.0}
 _LEAST_POINTS_PER_VERTEX = 2.0
 #: `auto` may always use this many points, and `_MOST_GROWTH` times those that it starts with.
@@ -51,10 +50,9 @@ def plan_grid(
     dim = part.dim
     usual = (part.measure / (_POINTS_PER_VERTEX[dim] * part.num_vertices)) ** (1 / dim)
     inset = _neutral_inset(s) if weighted else 1.0
+    box = grid_box(part, weighted)
     if not isinstance(rule, str):
-        return GridPlan(Grid(grid_box(part, rule, weighted), rule), rule, inset)
-
-    box = grid_box(part, usual, weighted)
+        return GridPlan(Grid(box, rule), rule, inset)
     if rule in ("min-height", "guaranteed"):
         spacing = smallest_height(given)
         if rule == "guaranteed":

@@ -22,7 +22,7 @@ def locate_grid(slab: SlabMesh) -> tuple[np.ndarray, csr_matrix]:
     """
     shape, corners = slab.grid.slab_shape(slab.comm), slab.local.dim + 1
     interior = ~slab.local.on_boundary
-    winners = np.full(shape, -1, np.int32 if np.prod(shape) < 2**28 else np.int64)
+    winners: np.ndarray = np.full(shape, -1, np.int32 if np.prod(shape) < 2**28 else np.int64)
     found, count = [], 0
     for flat, cells, weights in _walk(slab):
         vertices = slab.local.cells.take(cells, axis=0)
@@ -61,7 +61,7 @@ def _walk(slab: SlabMesh) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]
         gradients /= determinants
         at_lower = np.einsum("akc,ac->kc", gradients, lower - corners[:, 0])
         at_lower[0] += 1
-        flat_lower = np.ravel_multi_index(tuple(lower.astype(int)), np.maximum(shape, 1), "clip")
+        flat_lower = np.ravel_multi_index(tuple(lower.astype(int)), [n or 1 for n in shape], "clip")
 
         lines = counts[:-1].prod(axis=0) * (counts[-1] > 0)
         for batch in _batches(lines):

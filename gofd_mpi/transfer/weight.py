@@ -7,8 +7,8 @@ from gofd_mpi.mesh.geometry import corner_chunks, scaled_gradients
 from gofd_mpi.transfer.slab import SlabMesh
 
 
-def sampled_weight(slab: SlabMesh, hats: csr_matrix, s: float) -> np.ndarray:
-    """Return the weight at the grid points that `hats` interpolates to. Not collective.
+def sampled_weight(slab: SlabMesh, hats: csr_matrix, s: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the corrected weight at the points of `hats`, and δ^s over it. Not collective.
 
     Along a grid line whose first point is θ steps from the boundary, Σ (θ + k)^s exceeds ∫ x^s by
     ζ(−s, θ). Left in, that is a first-order error wherever the boundary follows the grid. Each
@@ -27,7 +27,7 @@ def sampled_weight(slab: SlabMesh, hats: csr_matrix, s: float) -> np.ndarray:
         first = at_points[near[chunk]] < rise * (1 + 1e-5)
         points, rise = near[chunk][first], rise[first]
         weight[points] = -(rise**s) * hurwitz_zeta(-s, 1 + at_points[points] / rise)
-    return weight
+    return weight, at_points**s / weight
 
 
 def hurwitz_zeta(z: float, q: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Approximate inverses of stiffness + shift · mass."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 from gofd_mpi.parallel.algebra import Shell
@@ -33,7 +34,7 @@ class Identity:
         x.copy(y)
 
 
-_BY_NAME = {
+_BY_NAME: dict[str, Callable[[Discretisation], Preconditioner]] = {
     "circulant": Circulant,
     "sparse": Sparse,
     "none": Identity,
@@ -45,7 +46,7 @@ _BY_NAME = {
 def make_preconditioner(problem: Discretisation) -> Preconditioner:
     """Build the one that the problem's options name, with no shift. Collective."""
     with problem.clock.stage("setup"), problem.clock.event("preconditioner_setup"):
-        preconditioner: Preconditioner = _BY_NAME[problem.options.preconditioner](problem)
+        preconditioner = _BY_NAME[problem.options.preconditioner](problem)
         preconditioner.set_shift(0.0)
     return preconditioner
 

@@ -1,0 +1,116 @@
+"""The shell matrix and the preconditioners, against dense matrices."""
+
+import numpy as np
+import pytest
+
+import gofd_mpi as gofd
+from gofd_mpi.parallel.runtime import MPI
+from gofd_mpi.solver import discretisation
+
+SMALL = {"interval": 0.2, "lshape": 0.5, "ball": 0.35}
+
+
+def dense(action, matrix):
+    x, y = matrix.createVecs()
+    owned = np.arange(*x.getOwnershipRange())
+    result = np.zeros(matrix.size)
+    for index in range(len(result)):
+        x.array[:] = owned == index
+        action(x, y)
+        result[owned, index] = y.array_r
+    return MPI.COMM_WORLD.allreduce(result)
+
+
+@pytest.mark.parametrize("shape", SMALL)
+def test_linear_stiffness_is_the_papers_matrix(shape):
+    mesh, s = getattr(gofd.shapes, shape)(SMALL[shape]), 0.7
+    with gofd.Solver(mesh, s, basis="linear", spacing="min-height") as solver:
+        problem = solver._krylov.problem
+        grid, hats = problem.grid, problem.samples.hats.toarray()[:, problem.samples.free]
+        indices = np.argwhere(problem.samples.chosen).T[:, :, None]
+        toeplitz = gofd.stiffness(s, grid.shape)[tuple(abs(indices - indices.transpose(0, 2, 1)))]
+        expected = grid.spacing ** (mesh.dim - 2 * s) * hats.T @ toeplitz @ hats
+        assert np.allclose(dense(solver.stiffness.mult, solver.stiffness), expected, atol=1e-12)
+        mass = dense(solver.mass.mult, solver.mass)
+        assert np.allclose(mass, grid.spacing**mesh.dim * hats.T @ hats, atol=1e-14)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ("interval", {}),
+        ("ball", {"basis": "linear"}),
+        ("lshape", {"spacing": 0.11, "c": "100*x^2"}),
+        ("lshape", {"spacing": 0.4}),
+        ("lshape", {"basis": "linear", "preconditioner": "sparse"}),
+    ],
+    ids=str,
+)
+def test_operator_and_preconditioner_are_symmetric_and_definite(shape, options):
+    with gofd.Solver(getattr(gofd.shapes, shape)(SMALL[shape]), 0.75, **options) as solver:
+        for action in (solver.stiffness.mult, solver.mass.mult, solver.preconditioner.apply):
+            matrix = dense(action, solver.mass)
+            assert abs(matrix - matrix.T).max() < 1e-13 * abs(matrix).max()
+            assert np.linalg.eigvalsh(matrix).min() > 0
+
+
+def test_iteration_counts_on_the_papers_disk():
+    mesh = gofd.shapes.disk(1 / 45)
+    assert mesh.num_cells == 12150
+
+    def iterations(**options):
+        return gofd.solve(mesh, 0.75, rtol=1e-10, **options).report.iterations
+
+    assert iterations(basis="linear") <= 26
+    assert iterations() <= 26
+    assert iterations(basis="linear", preconditioner="none") > 70
+
+
+@pytest.mark.parametrize("c", ["{}", "{}*r^2"])
+@pytest.mark.parametrize("preconditioner", ["circulant", "sparse"])
+def test_iterations_do_not_grow_with_the_reaction(c, preconditioner):
+    mesh = gofd.shapes.disk(0.06)
+    counts = [
+        gofd.solve(mesh, 0.8, c=c.format(size), preconditioner=preconditioner).report.iterations
+        for size in (0, 10, 1e3, 1e7)
+    ]
+    assert max(counts) <= counts[0] + 1
+
+
+@pytest.mark.mpi
+def test_the_residual_is_the_true_one():
+    with gofd.Solver(gofd.shapes.disk(0.1), 0.6, rtol=1e-5) as solver:
+        krylov, load = solver._krylov, solver.load("1 + x")
+        x, residual = solver.stiffness.createVecs()
+        history = krylov.solve(load.copy(), x)
+        solver.stiffness.mult(x, residual)
+        assert (load - residual).norm() / load.norm() == pytest.approx(history[-1], rel=1e-6)
+        assert history[-1] <= 1e-5 < history[-2]
+
+
+@pytest.mark.mpi
+@pytest.mark.filterwarnings("ignore::gofd_mpi.GofdWarning")
+def test_an_indefinite_correction_is_dropped_and_reported(monkeypatch):
+    correct = discretisation.boundary_correction
+
+    def spoiled(*arguments):
+        correction = correct(*arguments)
+        return np.where(correction < 0, -5.0, correction)
+
+    monkeypatch.setattr(discretisation, "boundary_correction", spoiled)
+    report = gofd.solve(gofd.shapes.disk(0.1), 0.5).report
+    assert "indefinite" in report.warnings[0]
+    assert report.l2_error < 0.05
+
+
+@pytest.mark.mpi
+def test_petsc_options_reach_the_solver_and_are_removed():
+    from gofd_mpi.parallel.runtime import PETSc
+
+    mesh = gofd.shapes.disk(0.2)
+    plain = gofd.solve(mesh, 0.75, preconditioner="none").report
+    assert gofd.solve(mesh, 0.75, petsc="-pc_type none").report.iterations == plain.iterations
+    assert not [name for name in PETSc.Options().getAll() if name.startswith("gofd")]
+    with pytest.raises(gofd.InputError, match="nonsense"):
+        gofd.solve(mesh, 0.75, petsc="-ksp_type nonsense")

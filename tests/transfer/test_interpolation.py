@@ -1,0 +1,100 @@
+from contextlib import closing
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from meshes import random_simplices
+from scipy.spatial import Delaunay
+from scipy.special import gamma, zeta
+
+import gofd_mpi as gofd
+from gofd_mpi.mesh.splitting import split_pinned
+from gofd_mpi.overlay.grid import Box, Grid
+from gofd_mpi.overlay.halo import with_halo
+from gofd_mpi.parallel.collective import global_quantile, global_sum
+from gofd_mpi.transfer.mesh_space import MeshSpace
+from gofd_mpi.transfer.samples import Samples
+from gofd_mpi.transfer.slab import SlabMesh
+from gofd_mpi.transfer.spacing import _neutral_inset
+from gofd_mpi.transfer.torsion import torsion
+from gofd_mpi.transfer.weight import hurwitz_zeta
+
+pytestmark = pytest.mark.mpi
+
+
+def slab_of(mesh, spacing):
+    part = mesh._part
+    return SlabMesh(part, Grid(Box.around(part.comm, part.points, np.eye(mesh.dim)), spacing))
+
+
+@pytest.mark.parametrize("shape", ["interval", "square", "cube"])
+@pytest.mark.parametrize("steps", [2, 4, 12])
+def test_points_on_facets_and_slab_borders_are_found_once(comm, shape, steps):
+    slab = slab_of(getattr(gofd.shapes, shape)(h=0.5), 2 / steps)
+    samples = Samples(slab, 0.5)
+    assert samples.chosen.all()
+    assert global_sum(comm, samples.count) == (steps - 1) ** slab.local.dim
+    assert np.allclose(samples.hats @ slab.local.points, samples.positions(), rtol=0, atol=1e-13)
+    assert np.allclose(samples.hats.sum(axis=1), 1, rtol=0, atol=1e-13)
+
+
+@given(st.integers(2, 3), st.integers(0, 10**6), st.floats(0.04, 0.2))
+def test_grid_points_are_those_that_qhull_finds(dim, seed, spacing):
+    points, cells = random_simplices(dim, 15, seed)
+    slab = slab_of(gofd.Mesh(points, cells), spacing)
+    slab = SlabMesh(split_pinned(slab.part()), slab.grid)
+    samples, grid = Samples(slab, 0.5), slab.grid
+    everywhere = grid.to_space(grid.indices(slab.comm, np.ones_like(samples.chosen)))
+    inside = Delaunay(points).find_simplex(everywhere) >= 0
+    assert np.array_equal(samples.chosen.ravel(), inside)
+    assert np.allclose(samples.hats @ slab.local.points, samples.positions(), rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("shape", ["interval", "square", "cube"])
+def test_the_distributed_matrix_reproduces_linear_functions(shape):
+    mesh = getattr(gofd.shapes, shape)(h=0.25)
+    slab = slab_of(mesh, 0.125)
+    with closing(MeshSpace(Samples(slab, 0.5), mesh.num_vertices)) as space:
+        assert "aij" in space.matrix.getType()
+        slope = np.arange(1.0, mesh.dim + 1)
+        x, y = space.keep(space.vector()), space.keep(space.grid_vector())
+        interior = ~slab.local.on_boundary[: slab.owned]
+        x.array[:] = 1 + slab.local.points[: slab.owned][interior] @ slope
+        space.to_grid(x, y)
+        positions = space.samples.positions()
+        # In the outer cells the function falls to the boundary's 0.
+        inner = abs(positions).max(axis=1, initial=0) < 0.751
+        assert np.allclose(y.array_r[inner], 1 + positions[inner] @ slope, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize(("shape", "h"), [("interval", 0.004), ("disk", 0.05), ("ball", 0.1)])
+def test_torsion_function_of_the_ball(shape, h):
+    slab = slab_of(getattr(gofd.shapes, shape)(h), h / 2)
+    exact = (1 - (slab.local.points**2).sum(axis=1)) / (2 * slab.local.dim)
+    assert np.allclose(torsion(slab), exact, rtol=0, atol=h**2 / 2)
+
+
+@pytest.mark.parametrize("s", [0.01, 0.25, 0.5, 0.99])
+def test_zeta_function(s):
+    riemann = -2 * (2 * np.pi) ** (-s - 1) * np.sin(np.pi * s / 2) * gamma(1 + s) * zeta(1 + s)
+    values = hurwitz_zeta(-s, np.array([1, 1.5, 2]))
+    assert values == pytest.approx([riemann, (2**-s - 1) * riemann - 0.5**s, riemann - 1], abs=2e-6)
+    theta = _neutral_inset(s)
+    assert hurwitz_zeta(-s, 1 + theta) + theta**s == pytest.approx(0, abs=2e-3)
+
+
+@pytest.mark.parametrize("spacing", [0.9, 0.2])
+def test_halo_holds_the_neighbouring_planes(comm, spacing):
+    grid = Grid(Box(np.zeros(2), np.array([2.0, 1.0]), np.eye(2)), spacing)
+    whole, planes = np.arange(grid.size).reshape(grid.shape), grid.planes(comm)
+    padded = with_halo(comm, grid, whole[planes.start : planes.stop], 3, -1)
+    expected = np.pad(whole, 3, constant_values=-1)[planes.start : planes.stop + 6]
+    assert np.array_equal(padded, expected)
+
+
+@pytest.mark.parametrize("fraction", [0, 0.02, 0.5])
+def test_distributed_quantile(comm, fraction):
+    values = np.random.default_rng(3).lognormal(size=5000)
+    found = global_quantile(comm, values[comm.rank :: comm.size], fraction)
+    assert found == pytest.approx(np.quantile(values, fraction), rel=0.03)
