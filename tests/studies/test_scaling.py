@@ -183,6 +183,7 @@ def test_a_study_without_results_may_be_corrected(mocks, monkeypatch):
         ("--strong --ranks 1 --slurm --sbatch ntasks=3", "cannot set ntasks"),
         ("--strong --ranks 1 --slurm --sbatch 'time=1\nid'", "one long option"),
         ("--strong --ranks 1 --slurm --sbatch 'time=1 --wrap=id'", "one long option"),
+        ("--strong --ranks 1 --slurm --out out/%j", "for a pattern"),
         ("--strong --ranks 1 absent.msh", "No such file"),
         ("--strong --ranks 1 --out bin", "neither empty nor"),
         ("--weak --ranks 1 calls", "give --dim"),

@@ -29,6 +29,12 @@ def directive(option: str) -> str:
     return f"#SBATCH --{match[1]}"
 
 
+def check_path(path: Path) -> None:
+    """Refuse a folder in which a job could not open its log."""
+    if re.search(r"[%\\]", str(path.resolve())):
+        raise InputError(f"SLURM takes the % or \\ in {path.resolve()} for a pattern; rename it")
+
+
 def write_script(
     folder: Folder, ranks: int, launcher: Sequence[str], directives: Sequence[str]
 ) -> Path:
