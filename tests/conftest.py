@@ -1,5 +1,6 @@
 import os
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -42,6 +43,6 @@ def pytest_runtest_makereport(item):
     report = (yield).get_result()
     if report.failed and MPI.COMM_WORLD.size > 1:
         item.config.pluginmanager.getplugin("capturemanager").suspend_global_capture()
-        print(f"\nFAILED on rank {MPI.COMM_WORLD.rank}: {item.nodeid}\n{report.longreprtext}")
-        print(flush=True)
+        heading = f"\nFAILED on rank {MPI.COMM_WORLD.rank}: {item.nodeid}"
+        print(heading, report.longreprtext, sep="\n", file=sys.stderr, flush=True)
         MPI.COMM_WORLD.Abort(1)

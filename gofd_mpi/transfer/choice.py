@@ -93,7 +93,8 @@ def choose_space(
     if slab.grid.spacing > 2 * thickness / _POINTS_ACROSS:
         choice.warnings.append(
             f"thin parts of the domain have only {thickness / slab.grid.spacing:.1f} grid points "
-            f"across, so u is inaccurate there; --spacing {thickness / _POINTS_ACROSS:.3g} resolves them"
+            f"across, so u is inaccurate there; --spacing {thickness / _POINTS_ACROSS:.3g} "
+            "resolves them"
         )
     return choice
 

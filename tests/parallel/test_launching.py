@@ -62,7 +62,7 @@ def test_any_number_of_ranks_gives_the_one_rank_answer(serial_results, ranks):
 
 PROLOGUE = """
 import gofd_mpi as gofd
-from gofd_mpi.overlay.convolution import Convolution
+from gofd_mpi.overlay.convolution import Convolution as C
 from gofd_mpi.transfer.mesh_space import MeshSpace
 mesh = gofd.shapes.disk()
 def fail_on_rank_1(kind, otherwise):
@@ -75,7 +75,7 @@ def fail_on_rank_1(kind, otherwise):
 
 FAILURES = {
     "callback": "gofd.solve(mesh, 0.5, fail_on_rank_1(KeyError, lambda x: 1))",
-    "transform": "Convolution._filter_modes = fail_on_rank_1(MemoryError, Convolution._filter_modes)"
+    "transform": "C._filter_modes = fail_on_rank_1(MemoryError, C._filter_modes)"
     "\ngofd.solve(mesh, 0.5, basis='linear')",
     "shell": "MeshSpace.to_grid = fail_on_rank_1(MemoryError, MeshSpace.to_grid)"
     "\ngofd.solve(mesh, 0.5)",
@@ -179,11 +179,15 @@ def test_help_needs_no_mpi(arguments):
     assert "gofd" in run.stdout
 
 
-def test_importing_leaves_the_command_line_and_the_users_threads_alone():
-    script = (
-        "import numpy, gofd_mpi as gofd, threadpoolctl; gofd.Mesh; from petsc4py import PETSc;"
-        "print(PETSc.Options().getAll(), {p['num_threads'] for p in threadpoolctl.threadpool_info()})"
-    )
-    assert run_python(
-        "-c", f"import os; os.environ.pop('OMP_NUM_THREADS', 0); {script}", "-ksp_type", "x"
-    ).stdout.split() == ["{}", "{1}"]
+IMPORTING = """
+import os
+os.environ.pop("OMP_NUM_THREADS", None)
+import numpy, gofd_mpi, threadpoolctl
+gofd_mpi.Mesh
+from petsc4py import PETSc
+print(PETSc.Options().getAll(), {pool["num_threads"] for pool in threadpoolctl.threadpool_info()})
+"""
+
+
+def test_importing_leaves_the_command_line_alone_and_limits_blas():
+    assert run_python("-c", IMPORTING, "-ksp_type", "gmres").stdout.split() == ["{}", "{1}"]

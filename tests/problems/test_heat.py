@@ -100,7 +100,6 @@ def test_a_signal_saves_a_checkpoint_that_resumes(comm, shared_path, options):
 
 KILLED = """
 import os, signal, sys
-import numpy as np
 import gofd_mpi as gofd
 from gofd_mpi.problems import stepping
 
@@ -110,7 +109,8 @@ def fatal_step(self):
         os.kill(os.getpid(), signal.SIGKILL)
     return step(self)
 stepping.Stepper.step = fatal_step
-gofd.heat(gofd.shapes.disk(0.2), 0.5, "1-r^2", 1, "sin(t)", checkpoint=sys.argv[1], checkpoint_every=1e-9)
+mesh = gofd.shapes.disk(0.2)
+gofd.heat(mesh, 0.5, "1-r^2", 1, "sin(t)", checkpoint=sys.argv[1], checkpoint_every=1e-9)
 """
 
 

@@ -1,0 +1,1 @@
+"""Describe a mesh or an installation."""

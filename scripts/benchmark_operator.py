@@ -1,0 +1,83 @@
+"""Time one operator application against a plain padded PFFT product, and against bare FFTW.
+
+Usage: mpirun -n 2 .venv/bin/python scripts/benchmark_operator.py
+"""
+
+import time
+
+import numpy as np
+from mpi4py_fft import PFFT, newDistArray
+
+import gofd_mpi as gofd
+from gofd_mpi.parallel.runtime import MPI
+
+COMM = MPI.COMM_WORLD
+ROUNDS = 9
+
+
+def median_seconds(**actions):
+    """Run the actions in turns, so that a change in the machine's load hits them alike."""
+    times = {name: [] for name in actions}
+    for _ in range(ROUNDS):
+        for name, action in actions.items():
+            COMM.barrier()
+            start = time.perf_counter()
+            action()
+            times[name].append(COMM.allreduce(time.perf_counter() - start, MPI.MAX))
+    return {name: float(np.median(values)) for name, values in times.items()}
+
+
+def padded_product(shape):
+    """Return a product by PFFT with measured plans, at twice the size on every axis."""
+    padded = [2 * count for count in shape]
+    fft = PFFT(COMM, padded, dtype=float, grid=(-1,), collapse=True, planner_effort="FFTW_MEASURE")
+    values, spectrum = newDistArray(fft, False, val=1), newDistArray(fft, True, val=1).real.copy()
+
+    def product():
+        modes = fft.forward(values, normalize=False)
+        modes *= spectrum
+        fft.backward()
+
+    return product
+
+
+def bare_transforms(convolution):
+    """Return the FFTW calls of one convolution, with no copies, products or messages."""
+    modes = len(convolution._mode_batches)
+    calls = [
+        (convolution._along_points, len(convolution._line_batches)),
+        (convolution._along_lines, modes * (convolution._periods[1] > 1)),
+        (convolution._along_planes, modes * len(convolution._column_batches)),
+    ]
+
+    def transforms():
+        for lines, count in calls:
+            for _ in range(count):
+                lines.forward()
+                lines.backward()
+
+    return transforms
+
+
+def compare(mesh, points):
+    with gofd.Solver(mesh, 0.75, spacing=2 / (points + 0.5)) as solver:
+        problem = solver._krylov.problem
+        x, y = solver.stiffness.createVecs()
+        x.set(1)
+        values, out = np.ones(problem.samples.count), np.empty(problem.samples.count)
+        seconds = median_seconds(
+            operator=lambda: solver.stiffness.mult(x, y),
+            convolution=lambda: problem.lattice.apply(values, out),
+            plain=padded_product(problem.grid.shape),
+            bare=bare_transforms(problem.lattice.convolution),
+        )
+    if COMM.rank == 0:
+        print(f"grid {problem.grid}, {problem.unknowns:,} unknowns, {COMM.size} ranks")
+        print("  " + ", ".join(f"{name} {1e3 * value:.1f} ms" for name, value in seconds.items()))
+        print(f"  plain PFFT / operator:    {seconds['plain'] / seconds['operator']:.2f}")
+        print(f"  plain PFFT / convolution: {seconds['plain'] / seconds['convolution']:.2f}")
+        print(f"  operator / bare FFTW:     {seconds['operator'] / seconds['bare']:.2f}")
+
+
+compare(gofd.shapes.ball(0.032), 108)
+compare(gofd.shapes.disk(1 / 425), 2048)

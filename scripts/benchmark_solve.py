@@ -1,0 +1,173 @@
+"""Whole runs of gofd, as ratios from one sitting. Run it alone, on an idle machine.
+
+Usage: . scripts/environment.sh; .venv/bin/python scripts/benchmark_solve.py [PART...]
+"""
+
+import json
+import math
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+MAIN_JOB = "solve ball --h 0.028 --s 0.75"
+GOFD = [sys.executable, "-m", "gofd_mpi"]
+
+
+def timed(command):
+    start = time.perf_counter()
+    run = subprocess.run(command, capture_output=True, text=True)
+    if run.returncode:
+        sys.exit(run.stderr)
+    return time.perf_counter() - start, run.stdout
+
+
+def run(arguments, *more, ranks=1, repeats=1):
+    """Return the report of the median run, with its wall time from launch to exit."""
+    command = ["mpirun", "-n", str(ranks), *GOFD, *arguments.split(), *more, "--json"]
+    wall, output = sorted(timed(command) for _ in range(repeats))[repeats // 2]
+    report = json.loads(output)
+    return {**report, **report["seconds"], "wall": wall}
+
+
+def show(name, report):
+    error = "" if report["l2_error"] is None else f", L2 error {report['l2_error']:.2e}"
+    print(
+        f"{name}: {report['unknowns']:,} unknowns, grid {report['grid_shape']}, "
+        f"{report['iterations']} iterations{error}\n"
+        f"    {report['wall']:.2f} s from launch, {report['total']:.2f} s in the report "
+        f"(mesh {report['mesh']:.2f}, set-up {report['setup']:.2f}, solve {report['solve']:.2f}), "
+        f"{report['peak_memory_bytes'] / 2**20:.0f} MB a rank, estimate / peak "
+        f"{report['estimated_memory_bytes'] / report['peak_memory_bytes']:.2f}",
+        flush=True,
+    )
+
+
+def main():
+    """The main job on 1 and 2 ranks, with its output."""
+    with tempfile.TemporaryDirectory() as folder:
+        output = str(Path(folder, "u.vtu"))
+        one, two = (run(MAIN_JOB, "-o", output, ranks=n, repeats=5) for n in (1, 2))
+    for report in (one, two):
+        show(f"{report['ranks']} ranks", report)
+        print(
+            f"    mesh and set-up / run: {(report['mesh'] + report['setup']) / report['total']:.2f}"
+        )
+        print("    " + ", ".join(f"{k} {v:.2f}" for k, v in report["phases"].items()))
+    print(
+        f"speed-up: {one['total'] / two['total']:.2f}, from launch {one['wall'] / two['wall']:.2f}"
+    )
+    print(f"memory ratio: {two['peak_memory_bytes'] / one['peak_memory_bytes']:.2f}")
+
+
+def paper():
+    """The paper's settings beside the defaults, on 2 ranks."""
+    settings = f"--basis linear --kernel fft --kernel-points 1024 --spacing {2 / 222}"
+    show("defaults", run(MAIN_JOB, ranks=2))
+    show("the paper's", run(f"{MAIN_JOB} {settings}", ranks=2))
+
+
+def growth():
+    """Ten times the unknowns, on 2 ranks."""
+    for shape, h, dim in (("disk", 0.004, 2), ("ball", 0.028, 3)):
+        reports = [
+            run(f"solve {shape} --s 0.75 --h {h / k ** (1 / dim)}", ranks=2) for k in (1, 10)
+        ]
+        for report in reports:
+            show(shape, report)
+        for name, cost in {
+            "solve time per unknown and iteration": lambda r: r["solve"] / r["iterations"],
+            "run time per unknown and iteration": lambda r: r["total"] / r["iterations"],
+            "memory per unknown": lambda r: r["peak_memory_bytes"],
+        }.items():
+            small, large = (cost(report) / report["unknowns"] for report in reports)
+            print(f"    {name} grows {large / small:.2f} times")
+
+
+def start():
+    """A small solve against the import of its dependencies."""
+    imports = "import numpy, scipy.sparse, scipy.fft, scipy.special, mpi4py_fft, petsc4py.PETSc"
+    commands = [[sys.executable, "-c", imports], [*GOFD, "solve", "disk", "--s", "0.5"]]
+    bare, solve = (sorted(timed(command)[0] for _ in range(7))[3] for command in commands)
+    print(f"imports {bare:.2f} s, solve {solve:.2f} s, difference {solve - bare:.2f} s")
+
+
+BASES = """
+import time
+import gofd_mpi as gofd
+from gofd_mpi.solver.closed_forms import ball_mixed
+
+def measure(shape, h, basis):
+    times = []
+    while len(times) < 3 and sum(times) < 20:
+        start = time.perf_counter()
+        mesh = shape(h)
+        f, exact = ball_mixed(mesh.dim, 0.5)
+        u = gofd.solve(mesh, 0.5, f, basis=basis)
+        times.append(time.perf_counter() - start)
+    error = u.l2_error(exact)
+    print(f"{basis} {mesh}: error {error:.2e} in {min(times):.3f} s", flush=True)
+    return min(times), error
+
+disk, ball = gofd.shapes.disk, gofd.shapes.ball
+for shape, h in ((disk, 1 / 22), (disk, 1 / 44), (disk, 1 / 88), (ball, 0.064), (ball, 0.028)):
+    ratio = measure(shape, h, "weighted")[0] / measure(shape, h, "linear")[0]
+    print(f"    weighted / linear time: {ratio:.2f}")
+reached = []
+for basis, rings in (("weighted", 12), ("linear", 200)):
+    while (result := measure(disk, 1 / rings, basis))[1] > 2e-3:
+        rings = round(1.1 * rings)
+    reached.append(result[0])
+print(f"the weighted basis reaches 2e-3 {reached[1] / reached[0]:.0f} times sooner")
+"""
+
+
+def bases():
+    """The weighted basis against the linear one, for a cubic f at s = 0.5, on 1 rank."""
+    print(timed([sys.executable, "-c", BASES])[1], end="")
+
+
+def iterations():
+    """Iterations to 1e-10 as the mesh is refined."""
+    for shape, sizes in (("disk", (1 / 45, 1 / 90, 1 / 180)), ("ball", (0.1, 0.05, 0.028))):
+        for flags in ("--s 0.75", "--s 0.9", "--s 0.75 --basis linear", "--s 0.9 --basis linear"):
+            reports = [run(f"solve {shape} --h {h} --rtol 1e-10 {flags}", ranks=2) for h in sizes]
+            print(shape, flags, {report["cells"]: report["iterations"] for report in reports})
+    flags = "--s 0.75 --rtol 1e-10 --basis linear --preconditioner none"
+    print("disk", flags, run(f"solve disk --h {1 / 45} {flags}")["iterations"])
+
+
+def heat():
+    """A time step against a plain solve, on 2 ranks."""
+    mesh = "ball --h 0.05 --s 0.75"
+    plain = run(f"solve {mesh}", ranks=2)
+    stepped = run(f"heat {mesh} --u0 1-r^2 --f sin(t) --t-end 1", ranks=2)
+    steps = stepped["steps"]
+    print(
+        f"{steps} steps of {stepped['iterations'] / steps:.1f} iterations; a solve takes {plain['iterations']}"
+    )
+    print(f"step / solve time: {stepped['solve'] / steps / plain['solve']:.2f}")
+    print(f"set-up of the whole run / that of a solve: {stepped['setup'] / plain['setup']:.2f}")
+
+
+def adapt():
+    """Adaptation of 20,000 triangles, on 1 rank."""
+    with tempfile.TemporaryDirectory() as folder:
+        flags = ["--h", str(math.sqrt(6 / 20000)), "--s", "0.25", "-o", str(Path(folder, "a.vtu"))]
+        print(f"{timed([*GOFD, 'adapt', 'disk', *flags])[0]:.1f} s from launch")
+
+
+def largest():
+    """The largest ball that 20 GB admit on 2 ranks. It runs only when named."""
+    show("ball", run("solve ball --h 0.0075 --s 0.75 --max-memory 20G", ranks=2))
+
+
+PARTS = {
+    part.__name__: part
+    for part in (main, paper, growth, start, bases, iterations, heat, adapt, largest)
+}
+
+for name in sys.argv[1:] or list(PARTS)[:-1]:
+    print(f"\n## {name}: {PARTS[name].__doc__}", flush=True)
+    PARTS[name]()
