@@ -1,6 +1,7 @@
 """The failures and warnings that users can expect. Errors are raised on all ranks."""
 
 from collections.abc import Sequence
+from typing import Any
 
 
 class GofdError(Exception):
@@ -20,7 +21,16 @@ class ResourceError(InputError):
 
 
 class ConvergenceError(GofdError):
-    """An iteration that did not reach its tolerance. `residuals` is its history, if it has one."""
+    """An iteration that did not reach its tolerance.
+
+    Attributes
+    ----------
+    residuals : tuple of float
+    report : Report or None
+        Of the run so far, unless it failed during the set-up.
+    """
+
+    report: Any = None
 
     def __init__(self, message: str, residuals: Sequence[float] = ()) -> None:
         super().__init__(message)

@@ -43,7 +43,7 @@ def padded_product(shape):
 
 def bare_transforms(convolution):
     """Return the FFTW calls of one convolution, with no copies, products or messages."""
-    modes = len(convolution._mode_batches)
+    modes = -(-len(convolution._transpose.modes) // convolution._mode_batch)
     calls = [
         (convolution._along_points, len(convolution._line_batches)),
         (convolution._along_lines, modes * (convolution._periods[1] > 1)),

@@ -144,9 +144,8 @@ def heat():
     plain = run(f"solve {mesh}", ranks=2)
     stepped = run(f"heat {mesh} --u0 1-r^2 --f sin(t) --t-end 1", ranks=2)
     steps = stepped["steps"]
-    print(
-        f"{steps} steps of {stepped['iterations'] / steps:.1f} iterations; a solve takes {plain['iterations']}"
-    )
+    each = stepped["iterations"] / steps
+    print(f"{steps} steps of {each:.1f} iterations; a solve takes {plain['iterations']}")
     print(f"step / solve time: {stepped['solve'] / steps / plain['solve']:.2f}")
     print(f"set-up of the whole run / that of a solve: {stepped['setup'] / plain['setup']:.2f}")
 

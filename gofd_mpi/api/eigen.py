@@ -15,7 +15,7 @@ from gofd_mpi.parallel.progress import warn
 from gofd_mpi.problems.eigenvalues import load_slepc, lowest_eigenpairs
 from gofd_mpi.solver.krylov import make_definite
 from gofd_mpi.solver.report import Report
-from gofd_mpi.solver.reporting import make_report
+from gofd_mpi.solver.reporting import make_report, reporting_failure
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ def eigen(mesh: Mesh, s: float, k: int = 1, **options: Any) -> Eigenpairs:
     load_slepc()
     with Solver(prepared.mesh(), s, **prepared.keywords) as solver:
         krylov, problem = solver._krylov, solver._krylov.problem
-        with problem.clock.stage("solve"):
+        with reporting_failure(krylov, "eigen"):
             values, vectors, residuals = lowest_eigenpairs(krylov, k)
             if values[0] <= 0 and make_definite(problem):
                 values, vectors, residuals = lowest_eigenpairs(krylov, k)

@@ -63,7 +63,7 @@ class Solution:
 
     def integral(self) -> float:
         """Return ∫u over the mesh."""
-        return self.report.integral
+        return self._function.integral() if self.report.integral is None else self.report.integral
 
     def l2_error(self, exact: Data) -> float:
         """Return the L² norm over the mesh of u minus a number, an expression or a callable."""

@@ -19,7 +19,7 @@ from gofd_mpi.solver.data import Data, Function, interpret
 from gofd_mpi.solver.discretisation import Discretisation
 from gofd_mpi.solver.krylov import Krylov
 from gofd_mpi.solver.options import Options
-from gofd_mpi.solver.reporting import make_report
+from gofd_mpi.solver.reporting import make_report, reporting_failure
 
 
 class Solver:
@@ -147,7 +147,7 @@ class Solver:
         exterior = None if g is None else Exterior.of(problem.given, g, radius, limit)
 
         problem.restart_clock()
-        with problem.clock.stage("solve"), Resources() as resources:
+        with reporting_failure(krylov, "solve"), Resources() as resources:
             values, fields = problem.at_grid_points(source, home), {}
             if exterior:
                 fields["lift"], effect = lift(problem, exterior)

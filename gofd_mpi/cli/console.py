@@ -10,7 +10,7 @@ import sys
 import warnings
 from typing import Any, TextIO
 
-from gofd_mpi.errors import GofdError, GofdWarning, InstallationError
+from gofd_mpi.errors import ConvergenceError, GofdError, GofdWarning, InstallationError
 from gofd_mpi.parallel.launch import launcher_rank
 from gofd_mpi.solver.options import parse_petsc_options
 
@@ -58,6 +58,8 @@ class Console:
                 import gofd_mpi.parallel.runtime  # noqa: F401
         if _rank() == 0:
             print(f"gofd: error: {error}", file=sys.stderr, flush=True)
+        if self.is_json and isinstance(error, ConvergenceError) and error.report:
+            self.result("", error.report.to_dict())
 
     def fail_alone(self, message: str) -> None:
         """Report an error that the other ranks may not have, and end them."""

@@ -139,20 +139,25 @@ class MeshPart:
     def select_cells(self, chosen: np.ndarray) -> "MeshPart":
         """Return the part with only the cells at the indices `chosen`. Not collective."""
         cells = self.cells.take(chosen, axis=0)
-        used = np.zeros(len(self.points), bool)
-        used[cells] = True
-        renumbered = (np.cumsum(used, dtype=np.int32) - 1)[cells]
-        chosen_cells = replace(self, exposed=self.exposed[chosen])
-        return chosen_cells.select_vertices(np.flatnonzero(used), renumbered)
+        # Only the entries in use are touched, so a few cells of a large part cost little.
+        slots, corners = np.empty(len(self.points), np.int32), cells.ravel()
+        places = np.arange(len(corners), dtype=np.int32)
+        slots[corners] = places
+        kept = corners[slots[corners] == places]
+        slots[kept] = places[: len(kept)]
+        return replace(self, exposed=self.exposed[chosen]).select_vertices(kept, slots[cells])
 
     def send_cells(self, chosen: np.ndarray, destinations: np.ndarray) -> "MeshPart":
         """Send cell ``chosen[i]`` to rank ``destinations[i]``, and return what arrives here."""
         # Each vertex travels once to each rank that needs it.
+        counts = np.bincount(destinations, minlength=1)
+        ranks = np.union1d(np.flatnonzero(counts), [0])
+        by_rank = chosen[
+            np.argsort(destinations.astype(np.min_scalar_type(len(counts))), kind="stable")
+        ]
         parcels = [
-            self.select_cells(chosen[destinations == rank])
-            for rank in np.flatnonzero(np.bincount(destinations))
-        ] or [self.select_cells(chosen)]
-        ranks = np.flatnonzero(np.bincount(destinations)) if len(chosen) else np.zeros(1, int)
+            self.select_cells(run) for run in np.split(by_rank, np.cumsum(counts[ranks])[:-1])
+        ]
         by_vertex = Route(self.comm, np.repeat(ranks, [len(p.points) for p in parcels]))
         by_cell = Route(self.comm, np.repeat(ranks, [len(p.cells) for p in parcels]))
 

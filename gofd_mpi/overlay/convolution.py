@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from gofd_mpi.overlay.transforms import PaddedLines, Transpose, fast_length
-from gofd_mpi.parallel.collective import Faults, share
+from gofd_mpi.parallel.collective import Faults
 from gofd_mpi.parallel.runtime import MPI
 
 _BATCH_POINTS = 16384  # Three complex buffers of this size stay in a core's own cache.
@@ -36,6 +36,8 @@ class Convolution:
         Of the shape of this rank's slab.
     faults : Faults
         Holds a failure during `apply`, which must go on to keep the ranks in step.
+    beside : Convolution, optional
+        A larger one, whose work space this one shares.
     """
 
     def __init__(
@@ -45,12 +47,13 @@ class Convolution:
         periods: Sequence[int],
         chosen: np.ndarray,
         faults: Faults,
+        beside: "Convolution | None" = None,
     ) -> None:
         self._faults = faults
         planes, lines, points = self._shape = _as_3d(shape)
         plane_period, line_period, point_period = self._periods = _as_3d(periods)
-        self._modes = share(point_period // 2 + 1, comm)
-        self._transpose = Transpose(comm, (point_period // 2 + 1, planes, lines))
+        storage = beside._transpose.storage if beside else None
+        self._transpose = Transpose(comm, (point_period // 2 + 1, planes, lines), storage)
         self.bytes_sent = self._transpose.bytes_sent
 
         self._chosen = chosen.reshape(len(chosen) * lines, points)
@@ -63,11 +66,12 @@ class Convolution:
         ]
 
         half = line_period // 2 + 1
-        modes = _batch(len(self._modes), plane_period * half, at_least=1)
+        modes = self._mode_batch = _batch(
+            self._transpose.most_modes, plane_period * half, at_least=1
+        )
         columns = _batch(half, plane_period * modes, at_least=4)
         self._along_lines = PaddedLines([modes, planes], lines, line_period, complex)
         self._along_planes = PaddedLines([modes, columns], planes, plane_period, complex)
-        self._mode_batches = _cut(0, len(self._modes), modes)
         self._column_batches = [(part, part) for part in _cut(0, half, columns)] + [
             (part, slice(line_period - part.start, line_period - part.stop, -1))
             for part in _cut(half, line_period, columns)
@@ -77,7 +81,7 @@ class Convolution:
         """Return this rank's angles in [0, π] on each axis, which broadcast to a spectrum."""
         plane_period, line_period, point_period = self._periods
         return [
-            2 * np.pi * np.array(self._modes)[:, None, None] / point_period,
+            2 * np.pi * self._transpose.modes[:, None, None] / point_period,
             2 * np.pi * np.arange(line_period // 2 + 1)[:, None] / line_period,
             2 * np.pi * np.arange(plane_period // 2 + 1) / plane_period,
         ]
@@ -87,12 +91,13 @@ class Convolution:
         lines, by_line = kernel.reshape(self._chosen.shape), self._by_line()
         for rows, _ in self._line_batches:
             by_line[:, rows] = _cosine_transform(lines[rows], self._periods[2], 1).T
-        self._transpose.to_modes()
-        across = self._transpose.by_mode.real.transpose(0, 2, 1)
         spectrum = np.empty(np.broadcast_shapes(*(xi.shape for xi in self.frequencies())))
-        for modes in self._mode_batches:
-            along_planes = _cosine_transform(across[modes], self._periods[0], 2)
-            spectrum[modes] = _cosine_transform(along_planes, self._periods[1], 1)
+        for modes, block in self._transpose.by_mode():
+            for batch in _cut(0, len(block), self._mode_batch):
+                along_planes = _cosine_transform(
+                    block[batch].real.transpose(0, 2, 1), self._periods[0], 2
+                )
+                spectrum[modes][batch] = _cosine_transform(along_planes, self._periods[1], 1)
         return spectrum
 
     def multiplier(self, spectrum: np.ndarray) -> np.ndarray:
@@ -107,10 +112,9 @@ class Convolution:
         """Convolve this rank's chosen `values` into `out`, which may be the same. Collective."""
         with self._faults.held():
             self._transform_points(values)
-        self._transpose.to_modes()
-        with self._faults.held():
-            self._filter_modes(multiplier)
-        self._transpose.to_planes()
+        for modes, block in self._transpose.by_mode():
+            with self._faults.held():
+                self._filter_modes(block, multiplier[modes])
         with self._faults.held():
             self._restore_points(out)
         return out
@@ -139,10 +143,10 @@ class Convolution:
         by_plane = self._transpose.by_plane
         return by_plane.reshape(len(by_plane), len(self._chosen))
 
-    def _filter_modes(self, multiplier: np.ndarray) -> None:
+    def _filter_modes(self, by_mode: np.ndarray, multiplier: np.ndarray) -> None:
         fft = self._along_lines
-        for modes in self._mode_batches:
-            block = self._transpose.by_mode[modes]
+        for modes in _cut(0, len(by_mode), self._mode_batch):
+            block = by_mode[modes]
             if self._periods[1] == 1:
                 self._filter_columns(block, multiplier[modes])
                 continue

@@ -1,6 +1,7 @@
 """The two moves of a slab FFT: transforms of a batch of lines, and the transpose between ranks."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from mpi4py_fft import fftw
@@ -14,6 +15,8 @@ _FLAGS = (fftw.FFTW_ESTIMATE,)
 
 # FFTW is quickest where the odd factor of a length is one of these.
 _ODD_FACTORS = (1, 3, 5, 7, 11, 15, 25, 35)
+
+_ROUND_BYTES = 2**22  # Each rank receives this much at a time.
 
 
 def fast_length(least: int) -> int:
@@ -45,39 +48,74 @@ class PaddedLines:
 
 
 class Transpose:
-    """A complex array indexed [mode, plane, line], cut between the ranks by plane or by mode.
+    """A complex array indexed [mode, plane, line], cut between the ranks by plane.
+
+    It is cut by mode a few modes at a time, so that the second copy is small and stays in cache.
+
+    Parameters
+    ----------
+    storage : flat complex array, optional
+        That of a larger `Transpose`, which is never in use at the same time.
 
     Attributes
     ----------
     by_plane : (modes, this rank's planes, lines) array
-    by_mode : (this rank's modes, planes, lines) array
+    modes : array of int
+        Those that `by_mode` gives this rank, in order.
+    most_modes : int
+        That it gives at a time.
     bytes_sent : int
-        To other ranks, by one `to_modes` and one `to_planes`.
+        To other ranks, there and back.
     """
 
-    def __init__(self, comm: MPI.Comm, shape: tuple[int, int, int]) -> None:
+    def __init__(
+        self, comm: MPI.Comm, shape: tuple[int, int, int], storage: np.ndarray | None = None
+    ) -> None:
         modes, planes, lines = shape
-        # A pencil needs a plane and a mode for each rank; the extra ones are never read.
-        padded = (max(modes, comm.size), max(planes, comm.size), lines)
-        slab = Pencil([comm], padded, axis=0)
-        across = slab.pencil(1)
-        self._slab = np.zeros(slab.subshape, complex)
-        self._across = self._slab if comm.size == 1 else np.zeros(across.subshape, complex)
-        self._transfer = slab.transfer(across, complex)
+        rounds = min(
+            math.ceil(16 * math.prod(shape) / comm.size / _ROUND_BYTES), modes // comm.size
+        )
+        # Whole multiples of the rank count keep all ranks equally busy in each round.
+        step = comm.size * math.ceil(modes / comm.size / max(1, rounds)) if comm.size > 1 else modes
+        self._planes, self._rounds, self.bytes_sent = planes, [], 0
+        own_modes = []
+        for first in range(0, modes, step):
+            own = share(min(step, modes - first), comm)
+            # A pencil needs a plane and a mode for each rank; the extra ones are never read.
+            padded = (max(min(step, modes - first), comm.size), max(planes, comm.size), lines)
+            slab = Pencil([comm], padded, axis=0)
+            transfer = slab.transfer(slab.pencil(1), complex)
+            self._rounds.append((first, transfer, len(own)))
+            own_modes.append(first + np.array(own, int))
+            sizes = math.prod(transfer.subshapeA) + math.prod(transfer.subshapeB)
+            self.bytes_sent += 16 * (sizes - 2 * transfer.subshapeB[0] * slab.subshape[1] * lines)
+
+        self.modes, self.most_modes = np.concatenate(own_modes), len(own_modes[0])
+        whole = (first + padded[0], *slab.subshape[1:])
+        if storage is None or storage.size < math.prod(whole):
+            storage = np.zeros(math.prod(whole), complex)
+        self.storage = storage
+        self._slab = storage[: math.prod(whole)].reshape(whole)
+        self._across = np.zeros(self._rounds[0][1].subshapeB, complex) if comm.size > 1 else None
         self.by_plane = self._slab[:modes, : len(share(planes, comm))]
-        self.by_mode = self._across[: len(share(modes, comm)), :planes]
-        kept = across.subshape[0] * slab.subshape[1] * lines * self._slab.itemsize
-        self.bytes_sent = self._slab.nbytes + self._across.nbytes - 2 * kept
 
-    def to_modes(self) -> None:
-        """Collective."""
-        if self._across is not self._slab:
-            self._transfer.forward(self._slab, self._across)
+    def by_mode(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield slices of `modes` with their (modes, planes, lines) blocks. Collective.
 
-    def to_planes(self) -> None:
-        """Collective."""
-        if self._across is not self._slab:
-            self._transfer.backward(self._across, self._slab)
+        Changes to a block go back into `by_plane`.
+        """
+        if self._across is None:
+            yield slice(0, len(self.modes)), self.by_plane
+            return
+        done = 0
+        for first, transfer, count in self._rounds:
+            slab = self._slab[first : first + transfer.subshapeA[0]]
+            across = self._across[: transfer.subshapeB[0]]
+            transfer.forward(slab, across)
+            yield slice(done, done + count), across[:count, : self._planes]
+            transfer.backward(across, slab)
+            done += count
 
     def close(self) -> None:
-        self._transfer.destroy()
+        for _, transfer, _ in self._rounds:
+            transfer.destroy()

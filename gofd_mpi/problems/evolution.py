@@ -16,7 +16,7 @@ from gofd_mpi.problems.stepping import Stepper, project
 from gofd_mpi.solver.data import Function
 from gofd_mpi.solver.krylov import Krylov
 from gofd_mpi.solver.report import Report
-from gofd_mpi.solver.reporting import make_report
+from gofd_mpi.solver.reporting import make_report, reporting_failure
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Evolution:
 
     def run(self, u0: Function, resume_from: PathLike | None) -> tuple[MeshFunction, Report]:
         """Go from u0, or from a checkpoint, to the end."""
-        with self._problem.clock.stage("solve"):
+        with reporting_failure(self._krylov, "heat"):
             if resume_from is None:
                 self._start(u0)
             else:

@@ -18,9 +18,7 @@ _LEAST_CORE_NEARBY = 1e-6
 def boundary_correction(samples: Samples, lattice: LatticeOperator, roomy: bool) -> np.ndarray:
     """Return V at this rank's grid points. Collective."""
     layer_width, smoothing_width = _WIDE if roomy else _NARROW
-    fields = samples.slab.local.fields
-    layer_depth = layer_width * samples.grid.spacing * fields["slope"]
-    core = samples.hats @ (fields["delta"] - layer_depth) > 0
+    core = samples.depth > layer_width
     on_weight = lattice.apply(samples.weight)
 
     convolution = lattice.convolution

@@ -34,7 +34,7 @@ class Report:
     iterations: int
     converged: bool = True
     residuals: list[float]
-    integral: float
+    integral: float | None
     l2_error: float | None = None
     estimated_error: float | None = None
     eigenvalues: list[float] | None = None
@@ -76,7 +76,7 @@ class Report:
             + "".join(f", residual {last:.1e}" for last in self.residuals[-1:]),
             "steps": self.steps is not None and f"{self.steps}, to t = {self.time:g}",
             "eigenvalues": self.eigenvalues and "  ".join(f"{x:.7g}" for x in self.eigenvalues),
-            "integral": f"{self.integral:.8g}",
+            "integral": self.integral is not None and f"{self.integral:.8g}",
             "L2 error": self.l2_error is not None and f"{self.l2_error:.3e}",
             "estimate": self.estimated_error is not None
             and f"{self.estimated_error:.1e} relative L2 error",

@@ -1,6 +1,9 @@
 """Collect a `Report` from all ranks."""
 
+import math
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from functools import cache
 from typing import Any
@@ -10,6 +13,7 @@ import mpi4py_fft
 import numpy as np
 import scipy
 
+from gofd_mpi.errors import ConvergenceError
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.parallel.collective import global_max, global_sum
 from gofd_mpi.parallel.memory import BASELINE_BYTES, peak_bytes
@@ -52,15 +56,15 @@ def versions() -> dict[str, str]:
 
 def make_report(
     krylov: Krylov,
-    function: MeshFunction,
+    function: MeshFunction | None,
     exact: Formula | None = None,
     **results: Any,
 ) -> Report:
     """Describe a problem, its latest solve and the function that came of it. Collective."""
     problem = krylov.problem
     with problem.clock.stage("post"):
-        results["integral"] = function.integral()
-        results["l2_error"] = exact and function.l2_distance(exact)
+        results["integral"] = function and function.integral()
+        results["l2_error"] = function and exact and function.l2_distance(exact)
     comm, given, options, grid = problem.comm, problem.given, problem.options, problem.grid
     clock = problem.clock
     own = {"mesh": given.history.seconds} | {name: clock.seconds[name] for name in _STAGES}
@@ -104,6 +108,25 @@ def make_report(
         hosts=sorted(set(comm.allgather(MPI.Get_processor_name()))),
         **results,
     )
+
+
+@contextmanager
+def reporting_failure(krylov: Krylov, name: str) -> Iterator[None]:
+    """Time a block as the solve, and give a `ConvergenceError` from it a report. Collective."""
+    try:
+        with krylov.problem.clock.stage("solve"):
+            yield
+    except ConvergenceError as error:
+        residuals = [value for value in error.residuals if math.isfinite(value)]
+        error.report = make_report(
+            krylov,
+            None,
+            problem=name,
+            converged=False,
+            iterations=max(0, len(residuals) - 1),
+            residuals=residuals,
+        )
+        raise
 
 
 def _largest(comm: MPI.Comm, values: dict[str, Any]) -> dict[str, float]:

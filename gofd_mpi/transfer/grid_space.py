@@ -76,7 +76,7 @@ class GridSpace(Space):
     def _projection(self) -> tuple[PETSc.Mat, PETSc.KSP, PETSc.Vec, PETSc.Vec]:
         slab = self.samples.slab
         columns = slab.with_ghosts(slab.number(self._free))
-        basis = self.keep(aij(slab.comm, self.samples.basis(), columns, len(self._anchors)))
+        basis = self.keep(aij(slab.comm, self.samples.take_basis(), columns, len(self._anchors)))
         normal = self.keep(basis.transposeMatMult(basis))
         fit, right = map(self.keep, normal.createVecs())
         right.array[:] = self._pull + 1e-30

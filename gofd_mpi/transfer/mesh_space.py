@@ -108,8 +108,10 @@ class MeshSpace(Space):
         numbers = slab.number(self._seen)
         numbers[self._tied] = slab.with_ghosts(numbers)[self._partners]
         columns = slab.with_ghosts(numbers)
-        self.matrix = self.keep(aij(slab.comm, self.samples.basis(), columns, self.owned))
-        gram = self.keep(self.matrix.transposeMatMult(self.matrix))
+        self.matrix = self.keep(aij(slab.comm, self.samples.take_basis(), columns, self.owned))
+        product = self.matrix.transposeMatMult(self.matrix)
+        gram = self.keep(product.copy())  # The product itself holds on to a transpose of I.
+        product.destroy()
         smallest, largest = scaled_spectrum(gram, self.keys())
         if smallest < _LEAST_EIGENVALUE:
             return "it cannot tell some of the mesh's vertices apart"

@@ -10,7 +10,7 @@ from gofd_mpi.transfer.weight import sampled_weight
 
 
 class Samples:
-    """This rank's grid points inside the domain. Making them is collective.
+    """This rank's grid points inside the domain. Only making them is collective.
 
     Attributes
     ----------
@@ -18,23 +18,33 @@ class Samples:
         The slab's field of that name. Without it the basis is the linear one.
     chosen : array of bool
         Marks the points in this rank's slab.
-    hats : (points, vertices) sparse matrix
-        The hat functions of the slab's vertices.
     weight : (points,) array
         δ^s, corrected next to the boundary so that sums integrate it; or 1.
     density : (points,) array
         Turns the values of the basis there into the true values of the function.
+    depth : (points,) array
+        δ / |∇δ| in grid spacings, which near the boundary is the distance to it. Only with `delta`.
     """
 
     def __init__(self, slab: SlabMesh, s: float) -> None:
         self.comm, self.grid, self.slab = slab.comm, slab.grid, slab
-        self.delta = delta = slab.local.fields.get("delta")
+        self.delta = slab.local.fields.get("delta")
         with fail_together(self.comm):
-            self.chosen, self.hats = locate_grid(slab)
-            self.count: int = self.hats.shape[0]
+            self.chosen, hats = locate_grid(slab)
+            self._hats: csr_matrix | None = hats
+            self.count: int = hats.shape[0]
             self.weight = self.density = np.broadcast_to(1.0, self.count)
-            if delta is not None:
-                self.weight, self.density = sampled_weight(slab, self.hats, s)
+            if self.delta is not None:
+                slopes = self.grid.spacing * (hats @ slab.local.fields["slope"])
+                self.depth = (hats @ self.delta) / np.maximum(slopes, 1e-100)
+                self.weight, self.density = sampled_weight(slab, hats, self.depth, s)
+
+    @property
+    def hats(self) -> csr_matrix:
+        """The (points, vertices) matrix of the hat functions of the slab's vertices."""
+        if self._hats is None:
+            self._hats = locate_grid(self.slab)[1]
+        return self._hats
 
     @property
     def free(self) -> np.ndarray:
@@ -45,7 +55,11 @@ class Samples:
         """Return the (points, d) coordinates."""
         return self.grid.to_space(self.grid.indices(self.comm, self.chosen))
 
-    def basis(self) -> csr_matrix:
-        """Return a new matrix of the hat functions times the weight."""
-        entries = self.hats.data.reshape(self.count, self.slab.local.dim + 1) * self.weight[:, None]
-        return csr_matrix((entries.ravel(), self.hats.indices, self.hats.indptr), self.hats.shape)
+    def take_basis(self) -> csr_matrix:
+        """Return the hat functions times the weight, in the memory of `hats`.
+
+        Most runs never need `hats` again. Those that do have the points located anew.
+        """
+        basis, self._hats = self.hats, None
+        basis.data.reshape(self.count, self.slab.local.dim + 1)[:] *= self.weight[:, None]
+        return basis

@@ -7,7 +7,9 @@ from gofd_mpi.mesh.geometry import corner_chunks, scaled_gradients
 from gofd_mpi.transfer.slab import SlabMesh
 
 
-def sampled_weight(slab: SlabMesh, hats: csr_matrix, s: float) -> tuple[np.ndarray, np.ndarray]:
+def sampled_weight(
+    slab: SlabMesh, hats: csr_matrix, depth: np.ndarray, s: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the corrected weight at the points of `hats`, and δ^s over it. Not collective.
 
     Along a grid line whose first point is θ steps from the boundary, Σ (θ + k)^s exceeds ∫ x^s by
@@ -18,7 +20,7 @@ def sampled_weight(slab: SlabMesh, hats: csr_matrix, s: float) -> tuple[np.ndarr
     at_points = hats @ delta
     weight = at_points**s
 
-    near = np.flatnonzero(at_points < 2 * slab.grid.spacing * (hats @ slab.local.fields["slope"]))
+    near = np.flatnonzero(depth < 2)
     cells = hats.indices.reshape(len(weight), slab.local.dim + 1)[near]
     for chunk, corners in corner_chunks(slab.lattice, cells):
         normals, determinants = scaled_gradients(corners)

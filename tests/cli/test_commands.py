@@ -66,11 +66,19 @@ def test_a_field_of_the_file_is_the_source_and_points_are_probed(tmp_path):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_failure_is_one_line_and_leaves_no_file(tmp_path, arguments, status, message):
-    run = run_gofd("solve", *arguments, "-o", "u.vtu", "--quiet", "--json", cwd=tmp_path)
+    run = run_gofd("solve", *arguments, "-o", "u.vtu", "--quiet", cwd=tmp_path)
     assert (run.returncode, run.stdout) == (status, "")
     (line,) = run.stderr.splitlines()
     assert message in line
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("command", [["solve"], ["heat", "--u0", 1, "--t-end", 1]], ids=str)
+def test_no_convergence_still_gives_a_report(command):
+    run = run_gofd(*command, "disk", "--s", 0.5, "--max-iterations", 1, "--json", ranks=2)
+    report = json.loads(run.stdout)
+    assert (run.returncode, report["converged"], report["integral"]) == (1, False, None)
+    assert run.stderr.count("--max-iterations") == 1
 
 
 def test_a_bad_flag_is_reported_once_on_several_ranks():

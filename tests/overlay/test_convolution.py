@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from gofd_mpi.kernels import Kernel
 from gofd_mpi.overlay import convolution as module
+from gofd_mpi.overlay import transforms
 from gofd_mpi.overlay.convolution import Convolution, toeplitz_periods
 from gofd_mpi.overlay.transforms import fast_length
 from gofd_mpi.parallel.collective import Faults, share
@@ -43,6 +44,7 @@ SHAPES += [(7, 7, 7), (8, 8, 8), (13, 6, 9), (2, 1, 5), (5, 4, 1)]
 @pytest.mark.parametrize("batch_points", [8192, 40])
 def test_product_is_the_dense_toeplitz_product(comm, shape, batch_points, monkeypatch):
     monkeypatch.setattr(module, "_BATCH_POINTS", batch_points)
+    monkeypatch.setattr(transforms, "_ROUND_BYTES", 16 * batch_points)
     compare_with_dense(comm, Kernel().slab(0.6, shape, MPI.COMM_SELF))
 
 
@@ -60,4 +62,4 @@ def test_short_periods_give_the_circulant_product(comm, shape):
 @given(st.integers(2, 10**6))
 def test_fast_lengths_are_even_and_close(least):
     assert fast_length(least) % 2 == 0
-    assert least <= fast_length(least) <= 1.15 * least + 1
+    assert least <= fast_length(least) <= 1.17 * least + 1

@@ -32,7 +32,14 @@ class Circulant:
         shape = problem.grid.shape
         periods = [fast_length(count) for count in shape]
         self._convolution = problem.resources.keep(
-            Convolution(problem.comm, shape, periods, problem.samples.chosen, problem.faults)
+            Convolution(
+                problem.comm,
+                shape,
+                periods,
+                problem.samples.chosen,
+                problem.faults,
+                problem.lattice.convolution,
+            )
         )
         self.bytes_sent = 0
         self._lowest = (np.pi / shape[0]) ** 2
@@ -62,7 +69,7 @@ class Circulant:
             self._levels.append((self._convolution.multiplier(inverse - above), mask))
             above = inverse
         self.bytes_sent = len(shifts) * self._convolution.bytes_sent
-        self._jacobi = units * (1 - self._fade**2) / (diagonal + shifts[0])
+        self._jacobi = units / (diagonal + shifts[0])
         self._scale_unknowns(diagonal, shifts[0])
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -76,7 +83,10 @@ class Circulant:
         y.pointwiseMult(self._scaling, y)
 
     def _invert_on_grid(self, values: np.ndarray, result: np.ndarray) -> None:
-        np.multiply(self._jacobi, values, out=result)
+        np.square(self._fade, out=result)
+        result -= 1
+        result *= values
+        result *= -self._jacobi
         # A single level may spoil its input.
         term = values if len(self._levels) == 1 else self._term
         for multiplier, mask in self._levels:
@@ -104,9 +114,7 @@ class Circulant:
         samples = self._problem.samples
         if samples.delta is None:
             return 1.0
-        reach = _FADE_WIDTH * samples.grid.spacing * samples.slab.local.fields["slope"]
-        delta = samples.hats @ samples.delta
-        return (delta / np.maximum(samples.hats @ reach, delta)) ** (_FADE_POWER * self._problem.s)
+        return np.minimum(samples.depth / _FADE_WIDTH, 1) ** (_FADE_POWER * self._problem.s)
 
     def _find_eigenvalues(self) -> np.ndarray:
         laplacian = sum(4 * np.sin(xi / 2) ** 2 for xi in self._convolution.frequencies())
