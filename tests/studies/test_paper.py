@@ -135,7 +135,7 @@ def test_orders_of_the_linear_basis_on_uniform_meshes(results):
     for row in rows:
         if row["s"] <= 0.5:
             assert row["order"] == pytest.approx(row["s"] + 0.5, abs=0.05), row
-        else:  # On coarse meshes the second-order error in the interior still counts.
+        else:  # The paper predicts 1; the layer gives s + ½, and the interior 2.
             assert 1 < row["order"] < 1.5, row
 
 
