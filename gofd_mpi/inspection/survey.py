@@ -16,7 +16,6 @@ from gofd_mpi.transfer.spacing import smallest_height
 
 FORMAT_VERSION = 1
 
-_LEAST_POINTS_PER_RANK = 30_000  # With fewer, the transposes outweigh the transforms.
 _MOST_BYTES_TO_SETTLE = 2**30
 
 
@@ -53,7 +52,8 @@ def survey_solve(mesh: Mesh, s: float, options: Options, ranks: int) -> dict[str
         choice = choose_space(part, given_ids, s, options.weighted, grids, budget.admit, Clock())
         choice.space.close()
         grid, space, warnings = choice.space.samples.grid, choice.space.name, choice.warnings
-    planes = grid.shape[0] if mesh.dim > 1 else 1
+    # Beyond this, by the model in docs/scaling.md, latency takes over a fifth of an iteration.
+    useful_ranks = min(grid.shape[0], math.ceil(math.sqrt(grid.size) / 16)) if mesh.dim > 1 else 1
     return {
         "ranks": ranks,
         "space": space,
@@ -62,6 +62,6 @@ def survey_solve(mesh: Mesh, s: float, options: Options, ranks: int) -> dict[str
         "estimated_memory_bytes": int(
             BASELINE_BYTES + replace(budget, ranks=ranks).bytes_per_rank(grid)
         ),
-        "useful_ranks": min(planes, math.ceil(grid.size / _LEAST_POINTS_PER_RANK)),
+        "useful_ranks": useful_ranks,
         "warnings": warnings,
     }

@@ -12,7 +12,7 @@ from gofd_mpi.errors import InputError, ResourceError
 from gofd_mpi.parallel.runtime import MPI
 
 #: What a rank holds once Python, MPI, PETSc and SciPy are loaded.
-BASELINE_BYTES = 110 * 2**20
+BASELINE_BYTES = 100 * 2**20
 
 _UNITS = "KMGTPE"
 

@@ -8,6 +8,7 @@ from types import TracebackType
 
 from gofd_mpi.errors import GofdError, InstallationError
 from gofd_mpi.parallel.launch import (
+    launcher_rank,
     require_fitting_launcher,
     require_one_mpi,
     unloadable,
@@ -17,6 +18,8 @@ from gofd_mpi.parallel.launch import (
 __all__ = ["MPI", "PETSc", "abort_with"]
 
 use_one_blas_thread()
+if launcher_rank() is None:  # Under srun without an interface, Open MPI aborts as it starts.
+    require_fitting_launcher(1, os.environ)
 
 try:
     import petsc4py

@@ -14,10 +14,11 @@ from gofd_mpi.parallel.runtime import PETSc
 from gofd_mpi.solver.options import Options
 
 # Fitted to measured peaks; scripts/benchmark_solve.py compares the two.
-_BYTES_PER_CELL = {1: 500, 2: 330, 3: 150}
-_BYTES_PER_INSIDE_POINT = {1: 130, 2: 150, 3: 180}
-_BYTES_PER_PADDED_POINT = 28
-_BYTES_PER_STENCIL_ENTRY = 50
+_BYTES_PER_CELL = {1: 400, 2: 240, 3: 175}
+_BYTES_PER_INSIDE_POINT = {1: 130, 2: 133, 3: 157}
+_BYTES_PER_BOX_POINT = {1: 280, 2: 48, 3: 48}  # With the box rounded up to fast lengths.
+_BYTES_PER_STENCIL_ENTRY = 40
+_PARALLEL_OVERHEAD = 1.25  # Of the sparse data: the mesh twice, and PETSc's distributed products.
 
 _MPI_COUNT_LIMIT = 2**31 - 1
 
@@ -52,13 +53,12 @@ class Budget:
         if self.options.preconditioner.startswith("sparse"):
             per_point += _BYTES_PER_STENCIL_ENTRY * 3**self.dim
         sparse = _BYTES_PER_CELL[self.dim] * self.cells + per_point * filled * grid.size
-        transforms = _BYTES_PER_PADDED_POINT * math.prod(toeplitz_periods(shape)) / 2**self.dim
-        if self.dim == 1:
-            transforms *= 5  # One line cannot be cut into batches, or shared.
-        else:
-            transforms *= (2 if self.ranks == 1 else 3) * slab_fraction
-        kernel = self.options.make_kernel().peak_bytes(shape, self.ranks)
-        return sparse * mesh_fraction + max(transforms, kernel)
+        sparse *= mesh_fraction * (_PARALLEL_OVERHEAD if self.ranks > 1 else 1)
+        transforms = (
+            _BYTES_PER_BOX_POINT[self.dim] * math.prod(toeplitz_periods(shape)) / 2**self.dim
+        )
+        transforms *= slab_fraction if self.dim > 1 else 1  # One line cannot be shared.
+        return sparse + max(transforms, self.options.make_kernel().peak_bytes(shape, self.ranks))
 
     def fits(self, grid: Grid) -> bool:
         return self.limit.allows(self.bytes_per_rank(grid)) and not self._overflow(grid)

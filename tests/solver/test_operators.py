@@ -43,6 +43,7 @@ def test_linear_stiffness_is_the_papers_matrix(shape):
         ("ball", {"basis": "linear"}),
         ("lshape", {"spacing": 0.11, "c": "100*x^2"}),
         ("lshape", {"spacing": 0.4}),
+        ("interval", {"spacing": 0.002}),
         ("lshape", {"basis": "linear", "preconditioner": "sparse"}),
     ],
     ids=str,
@@ -65,6 +66,12 @@ def test_iteration_counts_on_the_papers_disk():
     assert iterations(basis="linear") <= 26
     assert iterations() <= 26
     assert iterations(basis="linear", preconditioner="none") > 70
+
+
+@pytest.mark.parametrize("s", [0.75, 0.9])
+def test_iterations_stay_flat_under_refinement(s):
+    coarse, fine = (gofd.solve(gofd.shapes.disk(h), s).report.iterations for h in (0.05, 0.007))
+    assert fine <= coarse + 2
 
 
 @pytest.mark.parametrize("c", ["{}", "{}*r^2"])
