@@ -52,8 +52,10 @@ class Convolution:
         self._faults = faults
         planes, lines, points = self._shape = _as_3d(shape)
         plane_period, line_period, point_period = self._periods = _as_3d(periods)
-        storage = beside._transpose.storage if beside else None
-        self._transpose = Transpose(comm, (point_period // 2 + 1, planes, lines), storage)
+        storage: np.ndarray | None = beside._transpose.storage if beside else None
+        self._transpose: Transpose = Transpose(
+            comm, (point_period // 2 + 1, planes, lines), storage
+        )
         self.bytes_sent = self._transpose.bytes_sent
 
         self._chosen = chosen.reshape(len(chosen) * lines, points)

@@ -4,35 +4,44 @@ The true (−Δ)^s δ^s is smooth up to the boundary. The lattice gets it right 
 domain and wrong in a layer. V replaces the layer's values with those extended from the core.
 """
 
+import math
+
 import numpy as np
 
 from gofd_mpi.solver.lattice import LatticeOperator
 from gofd_mpi.transfer.samples import Samples
 
-#: The widths of the layer and of the extension, in grid spacings. The wide ones are the more
-#: accurate, unless they reach the ridge of a thin part, where A δ^s is singular on a coarse mesh.
-_WIDE, _NARROW = (3.0, 2.0), (1.0, 0.7)
 _LEAST_CORE_NEARBY = 1e-6
 
 
-def boundary_correction(samples: Samples, lattice: LatticeOperator, roomy: bool) -> np.ndarray:
-    """Return V at this rank's grid points. Collective."""
-    layer_width, smoothing_width = _WIDE if roomy else _NARROW
-    core = samples.depth > layer_width
+def boundary_correction(samples: Samples, lattice: LatticeOperator, room: float) -> np.ndarray:
+    """Return V at this rank's grid points, with `room` points across thin parts. Collective."""
+    start, ramp, smoothing = _layer(room)
+    core = np.clip((samples.depth - start) / ramp, 0, 1)
+    core *= core * (3 - 2 * core)
     on_weight = lattice.apply(samples.weight)
 
     convolution = lattice.convolution
     # The lattice's own heat kernel: unlike a truncated Gaussian spectrum, it is positive.
-    xi, eta, zeta = (
-        np.exp(smoothing_width**2 * (np.cos(x) - 1)) for x in convolution.frequencies()
-    )
+    xi, eta, zeta = (np.exp(smoothing**2 * (np.cos(x) - 1)) for x in convolution.frequencies())
     gaussian = convolution.multiplier(xi * eta * zeta)
-    core_nearby, core_values = core * 1.0, core * on_weight
-    for values in (core_nearby, core_values):
-        convolution.apply(gaussian, values, out=values)
+    layer = np.flatnonzero(core < 1)
+    share, on_layer = 1 - core[layer], on_weight[layer]
+    on_weight *= core
+    core_values, core_nearby = (convolution.apply(gaussian, x, x)[layer] for x in (on_weight, core))
 
-    layer = ~core & (core_nearby > _LEAST_CORE_NEARBY)
-    extended = np.maximum(core_values[layer] / core_nearby[layer], 0)
+    share[core_nearby < _LEAST_CORE_NEARBY] = 0
+    extended = np.maximum(core_values / np.maximum(core_nearby, _LEAST_CORE_NEARBY), 0)
     correction = np.zeros(samples.count)
-    correction[layer] = (extended - on_weight[layer]) / samples.weight[layer]
+    correction[layer] = share * (extended - on_layer) / samples.weight[layer]
     return correction
+
+
+def _layer(room: float) -> tuple[float, float, float]:
+    """Return where the core starts, the ramp it rises over, and the extension's width, in steps."""
+    if room == 0:  # A wider layer would reach the ridge of a thin part, where A δ^s is singular.
+        return 1.0, 1e-6, 0.7
+    # The lattice's error beyond the layer is of lower order, so on fine grids the layer grows.
+    # Its edge is then soft, or it would matter where it cuts the ripples that cells leave in A δ^s.
+    growth = min(max(math.log2(room / 200), 0), 2)
+    return 3 - min(growth, 1), 1e-6 + 7 * growth, 2 + growth / 2

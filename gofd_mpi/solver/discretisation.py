@@ -67,8 +67,13 @@ class Discretisation:
         )
         self.space = self.resources.keep(choice.space)
         self.samples, self.grid = self.space.samples, self.space.samples.grid
+        if self.space.name == "grid" and "spectral" in options.kernel and given.dim > 1:
+            raise InputError(
+                f"the {options.kernel} kernel is not definite on the grid's shortest waves, so it "
+                f"needs the mesh space, but {choice.reason}. Use a smaller --spacing or another kernel"
+            )
         self.space_reason, self.warnings = choice.reason, choice.warnings
-        self._roomy = choice.roomy
+        self._room = choice.room
         self.unknowns: int = global_sum(self.comm, self.space.owned)
         self.notices = []
         if added := part.id_bound - given.id_bound:
@@ -96,7 +101,7 @@ class Discretisation:
         self.correction: np.ndarray | float = 0.0
         if self.options.weighted:
             with self.clock.event("correction"):
-                self.correction = boundary_correction(self.samples, self.lattice, self._roomy)
+                self.correction = boundary_correction(self.samples, self.lattice, self._room)
         self.faults.raise_any()
         self.work = self.resources.keep(self.space.grid_vector())
         self.more_work = self.resources.keep(self.space.grid_vector())

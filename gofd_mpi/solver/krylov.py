@@ -108,8 +108,9 @@ class Krylov:
         cause = {
             _Reason.DIVERGED_MAX_IT: "raise --max-iterations, or --rtol",
             _Reason.DIVERGED_INDEFINITE_PC: "the preconditioner is indefinite",
-            _Reason.DIVERGED_INDEFINITE_MAT: "the operator is indefinite; raise --kernel-points",
+            _Reason.DIVERGED_INDEFINITE_MAT: "the operator is indefinite; use --kernel exact",
         }.get(reason, f"PETSc gives KSPConvergedReason {reason}")
+        cause = next((text for text in self.problem.warnings if "is indefinite" in text), cause)
         return ConvergenceError(
             f"no convergence in {len(residuals) - 1} iterations (relative residual "
             f"{residuals[-1]:.2g}, rtol {rtol:g}): {cause}",

@@ -30,14 +30,15 @@ class Choice:
 
     Attributes
     ----------
-    roomy : bool
-        Whether δ is smooth for several spacings from the boundary, in nearly all of the domain.
+    room : float
+        The grid points across thin parts, or 0 if their cells are so few that δ has sharp kinks
+        within several spacings of the boundary.
     """
 
     space: Space
     reason: str
     warnings: list[str] = field(default_factory=list)
-    roomy: bool = True
+    room: float = 0.0
 
 
 def choose_space(
@@ -89,7 +90,8 @@ def choose_space(
         del samples, space
         slab = redistribute(slab, finer)
 
-    choice.roomy = slab.grid.spacing <= roomy_spacing
+    if slab.grid.spacing <= roomy_spacing:
+        choice.room = thickness / slab.grid.spacing
     if slab.grid.spacing > 2 * thickness / _POINTS_ACROSS:
         choice.warnings.append(
             f"thin parts of the domain have only {thickness / slab.grid.spacing:.1f} grid points "
@@ -102,7 +104,8 @@ def choose_space(
 def _attach_weight(slab: SlabMesh) -> tuple[float, float]:
     """Give the slab the fields ``delta``, at most 1, and ``slope``.
 
-    Returns the thickness of the thin parts, and the largest spacing that is `roomy`.
+    Returns the thickness of the thin parts, and the largest spacing that leaves room for a wide
+    boundary layer in them.
     """
     comm, local = slab.comm, slab.local
     delta = torsion(slab)

@@ -72,6 +72,7 @@ def test_each_rank_gets_the_values_at_its_own_points(comm):
         ({"max_memory": "lots"}, "such as 4G"),
         ({"max_memory": "20M"}, "--max-memory allows 20 MB"),
         ({"kernel": "fft", "kernel_points": 8}, "kernel_points"),
+        ({"kernel": "spectral", "spacing": 0.3}, "needs the mesh space"),
         ({"precondtioner": "none"}, "unknown option 'precondtioner'"),
         ({"min_height": 0.1}, "needs adapt"),
         ({"tol": 1e-12}, "needs an rtol"),

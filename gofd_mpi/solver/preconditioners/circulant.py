@@ -22,8 +22,7 @@ Band = tuple[np.ndarray, np.ndarray | float]
 _SHIFT_RATIO = 10.0
 _FIRST_WAVE_NUMBER = 0.2
 _WAVE_NUMBER_RATIO = 6.0
-_LEAST_WAVES_ACROSS = 25.0  # A band pays if its wave number times the grid's length exceeds this,
-_LEAST_ORDER_FOR_BANDS = 0.55  # and only for s > ½ do iterations grow without it.
+_LEAST_ORDER_FOR_BANDS = 0.55  # Only for s > ½ do iterations grow without them.
 
 
 class Circulant:
@@ -94,10 +93,11 @@ class Circulant:
     def _boundary_bands(self, shift: float) -> Iterator[Band]:
         """Fade each band out within about a wavelength of the boundary."""
         problem, mask, wave_number = self._problem, self._fade, _FIRST_WAVE_NUMBER
+        least_phase = 25 if problem.s < 0.8 else 10  # Across the grid, for a band to pay.
         while (
             problem.options.weighted
             and problem.s > _LEAST_ORDER_FOR_BANDS
-            and wave_number * problem.grid.shape[0] > _LEAST_WAVES_ACROSS
+            and wave_number * problem.grid.shape[0] > least_phase
             and wave_number ** (2 * problem.s) > shift
         ):
             yield self._screened(wave_number) + shift, mask

@@ -55,7 +55,12 @@ class Sparse:
         y.scale(self._problem.lattice_scale / self._problem.cell_measure)
 
     def _find_stencil(self) -> np.ndarray:
-        return Kernel().slab(self._problem.s, (2,) * self._problem.given.dim, MPI.COMM_SELF)
+        problem = self._problem
+        stencil = Kernel().slab(problem.s, (2,) * problem.given.dim, MPI.COMM_SELF)
+        # The entries cut off would act as a large reaction. Keep only about the lowest eigenvalue.
+        lowest = (np.pi / problem.grid.shape[0]) ** (2 * problem.s)
+        stencil.flat[0] -= max(0, _corner_symbol(stencil).flat[0] - 2 * lowest)
+        return stencil
 
     def _grid_matrix(self, shift: float) -> PETSc.Mat:
         problem, chosen = self._problem, self._problem.samples.chosen
@@ -86,13 +91,18 @@ class TruncatedSparse(Sparse):
         corner = corner[(slice(max(0, 2 - first)), *[slice(2)] * (dim - 1))]
         stencil = np.zeros((2,) * dim)
         stencil[first : first + len(corner)] = corner
-        stencil = symbol = global_sum(problem.comm, stencil)
-        # The symbol is linear in each cos ξ, so it is least where every ξ is 0 or π.
-        for _ in range(dim):
-            symbol = np.tensordot(symbol, [[1, 1], [2, -2]], axes=(0, 0))
+        stencil = global_sum(problem.comm, stencil)
+        symbol = _corner_symbol(stencil)
         if symbol.min() <= 0:
             problem.warnings.append(
                 f"the truncated stencil is indefinite (its symbol reaches {symbol.min():.3g}); "
                 "that of --preconditioner sparse is not"
             )
         return stencil
+
+
+def _corner_symbol(stencil: np.ndarray) -> np.ndarray:
+    """Return the symbol where each ξ is 0 or π. It is linear in each cos ξ, so extreme there."""
+    for _ in range(stencil.ndim):
+        stencil = np.tensordot(stencil, [[1, 1], [2, -2]], axes=(0, 0))
+    return stencil
