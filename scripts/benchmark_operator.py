@@ -44,10 +44,11 @@ def padded_product(shape):
 def bare_transforms(convolution):
     """Return the FFTW calls of one convolution, with no copies, products or messages."""
     modes = -(-len(convolution._transpose.modes) // convolution._mode_batch)
+    columns = sum(1 + (m.stop > m.start) for _, (_, m) in convolution._column_batches)
     calls = [
         (convolution._along_points, len(convolution._line_batches)),
         (convolution._along_lines, modes * (convolution._periods[1] > 1)),
-        (convolution._along_planes, modes * len(convolution._column_batches)),
+        (convolution._along_planes, modes * columns),
     ]
 
     def transforms():

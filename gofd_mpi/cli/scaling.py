@@ -109,8 +109,9 @@ def _run(args: argparse.Namespace, console: Console) -> None:
 
 
 def _collect(folder: "Folder", console: Console) -> None:
-    from gofd_mpi.studies.scaling.export import export
+    from gofd_mpi.files.tables import write_csv
     from gofd_mpi.studies.scaling.folder import FORMAT_VERSION
+    from gofd_mpi.studies.scaling.plots import draw_plots
     from gofd_mpi.studies.scaling.table import as_text, caveats, tabulate
 
     rows = tabulate(folder)
@@ -119,7 +120,9 @@ def _collect(folder: "Folder", console: Console) -> None:
         warnings.warn(doubt, GofdWarning, stacklevel=1)
     facts = {"format_version": FORMAT_VERSION, "rows": rows, "warnings": doubts}
     console.result(as_text(rows), facts)
-    export(folder)
+    study = folder.study
+    write_csv(folder.path / "scaling.csv", rows)
+    draw_plots(folder.path, f"{study.kind} scaling: {Path(study.mesh).name}, s = {study.s:g}", rows)
 
 
 def _check_flags(args: argparse.Namespace) -> None:

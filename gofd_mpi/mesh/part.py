@@ -1,6 +1,7 @@
 """One rank's part of a distributed simplicial mesh."""
 
 import time
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -112,12 +113,12 @@ class MeshPart:
 
     def with_fields(self, **fields: np.ndarray) -> "MeshPart":
         """Return the same mesh with these fields in place of its own. Not collective."""
-        return replace(self, fields=fields)
+        return self._relabelled(fields=fields)
 
     def made_since(self, start: float, **changes: Any) -> "MeshPart":
         """Add the time since a `perf_counter` reading to the history. Not collective."""
         seconds = self.history.seconds + time.perf_counter() - start
-        return replace(self, history=replace(self.history, seconds=seconds, **changes))
+        return self._relabelled(history=replace(self.history, seconds=seconds, **changes))
 
     def with_boundary_vertices(self) -> "MeshPart":
         """Return the mesh with `on_boundary` worked out from `exposed`."""
@@ -180,3 +181,9 @@ class MeshPart:
             on_boundary=arriving([p.on_boundary for p in parcels]),
             fields={name: arriving([p.fields[name] for p in parcels]) for name in self.fields},
         )
+
+    def _relabelled(self, **changes: Any) -> "MeshPart":
+        """Like `replace`, for changes that leave the cached properties true."""
+        part = copy(self)
+        vars(part).update(changes)
+        return part

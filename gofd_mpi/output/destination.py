@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from gofd_mpi.errors import InputError
-from gofd_mpi.output.atomic import draft_of
+from gofd_mpi.files.atomic import draft_of
 from gofd_mpi.parallel.collective import on_root
 from gofd_mpi.parallel.runtime import MPI
 

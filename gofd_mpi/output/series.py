@@ -8,10 +8,11 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, SubElement, parse
 
 from gofd_mpi.errors import InputError
+from gofd_mpi.files.atomic import atomic
 from gofd_mpi.mesh.part import MeshPart
-from gofd_mpi.output.atomic import atomic, writing_together
 from gofd_mpi.output.destination import PathLike, check_destination, folder_beside
 from gofd_mpi.output.formats import write_fields
+from gofd_mpi.output.replacing import writing_together
 from gofd_mpi.output.vtk import vtk_file, xml_text
 from gofd_mpi.output.xdmf import xdmf_file
 from gofd_mpi.parallel.collective import on_root

@@ -10,10 +10,10 @@ import numpy as np
 
 from gofd_mpi.mesh.geometry import chunks
 from gofd_mpi.mesh.part import MeshPart
-from gofd_mpi.output.atomic import write_on_root
 from gofd_mpi.output.destination import PathLike, check_destination
 from gofd_mpi.output.gathered import write_gathered
 from gofd_mpi.output.metadata import Metadata
+from gofd_mpi.output.replacing import write_on_root
 from gofd_mpi.parallel.collective import on_root
 from gofd_mpi.parallel.runtime import MPI
 

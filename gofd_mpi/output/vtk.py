@@ -12,10 +12,10 @@ import numpy as np
 from gofd_mpi.errors import GofdError
 from gofd_mpi.mesh.gathering import WholeMesh, oriented_cells
 from gofd_mpi.mesh.part import MeshPart
-from gofd_mpi.output.atomic import atomic_with_index, writing_together
 from gofd_mpi.output.destination import folder_beside
 from gofd_mpi.output.gathered import write_gathered
 from gofd_mpi.output.metadata import Metadata, stamp
+from gofd_mpi.output.replacing import atomic_with_index, writing_together
 
 _CELL_TYPES = {2: 3, 3: 5, 4: 10}  # By the number of corners.
 _IDS = "vertex_id"

@@ -17,9 +17,9 @@ import numpy as np
 from gofd_mpi.cleaning import SpareVertices
 from gofd_mpi.mesh.gathering import oriented_cells
 from gofd_mpi.mesh.part import MeshPart
-from gofd_mpi.output.atomic import atomic_with_index, writing_together
 from gofd_mpi.output.destination import heavy_data_beside
 from gofd_mpi.output.metadata import Metadata, stamp
+from gofd_mpi.output.replacing import atomic_with_index, writing_together
 from gofd_mpi.output.vtk import in_space, xml_text
 from gofd_mpi.parallel.collective import offset, share, share_owner
 from gofd_mpi.parallel.routing import Route

@@ -59,8 +59,10 @@ class Convolution:
         self.bytes_sent = self._transpose.bytes_sent
 
         self._chosen = chosen.reshape(len(chosen) * lines, points)
-        batch = _batch(len(self._chosen), point_period, at_least=8)
+        batch = _batch(len(self._chosen), point_period, at_least=16)
         self._along_points = PaddedLines([batch], points, point_period, float)
+        # Transposing within this tile, in cache, beats transposing straight into the slab.
+        self._tile = np.empty((point_period // 2 + 1, batch), complex)
         starts = np.concatenate([[0], np.cumsum(self._chosen.sum(axis=1))])
         self._line_batches = [
             (rows, slice(starts[rows.start], starts[rows.stop]))
@@ -74,10 +76,10 @@ class Convolution:
         columns = _batch(half, plane_period * modes, at_least=4)
         self._along_lines = PaddedLines([modes, planes], lines, line_period, complex)
         self._along_planes = PaddedLines([modes, columns], planes, plane_period, complex)
-        self._column_batches = [(part, part) for part in _cut(0, half, columns)] + [
-            (part, slice(line_period - part.start, line_period - part.stop, -1))
-            for part in _cut(half, line_period, columns)
+        self._column_batches = [
+            (part, _mirror(part, line_period)) for part in _cut(0, half, columns)
         ]
+        self._factors = np.empty((modes, columns, 2 * plane_period))
 
     def frequencies(self) -> list[np.ndarray]:
         """Return this rank's angles in [0, π] on each axis, which broadcast to a spectrum."""
@@ -131,13 +133,15 @@ class Convolution:
             fft.values.fill(0)
             fft.values[:count][self._chosen[rows]] = values[entries]
             fft.forward()
-            by_line[:, rows] = fft.spectrum[:count].T
+            self._tile[:, :count] = fft.spectrum[:count].T
+            by_line[:, rows] = self._tile[:, :count]
 
     def _restore_points(self, out: np.ndarray) -> None:
         fft, by_line = self._along_points, self._by_line()
         for rows, entries in self._line_batches:
             count = rows.stop - rows.start
-            fft.spectrum[:count] = by_line[:, rows].T
+            self._tile[:, :count] = by_line[:, rows]
+            fft.spectrum[:count] = self._tile[:, :count].T
             fft.backward()
             out[entries] = fft.result[:count][self._chosen[rows]]
 
@@ -160,17 +164,27 @@ class Convolution:
 
     def _filter_columns(self, block: np.ndarray, multiplier: np.ndarray) -> None:
         """Convolve along the planes. Copying the columns out beats a strided transform."""
-        fft, half = self._along_planes, multiplier.shape[2]
-        for columns, mirrored in self._column_batches:
-            lines = block[:, :, columns].transpose(0, 2, 1)
-            used = np.s_[: len(lines), : lines.shape[1]]
-            fft.values[used] = lines
-            fft.forward()
-            pairs, factors = fft.spectrum[used].view(float), multiplier[:, mirrored]
-            pairs[..., :half] *= factors
-            pairs[..., half:] *= factors[..., -3:1:-1]
-            fft.backward()
-            lines[:] = fft.result[used]
+        half = multiplier.shape[2]
+        for columns, (mirrored, their_factors) in self._column_batches:
+            # NumPy multiplies contiguous arrays so much faster that unfolding the factors pays.
+            folded = multiplier[:, columns]
+            factors = self._factors[: len(folded), : folded.shape[1]]
+            factors[..., :half] = folded
+            factors[..., half:] = folded[..., -3:1:-1]
+            self._filter_lines(block[:, :, columns].transpose(0, 2, 1), factors)
+            if their_factors.stop > their_factors.start:
+                self._filter_lines(
+                    block[:, :, mirrored].transpose(0, 2, 1), factors[:, their_factors]
+                )
+
+    def _filter_lines(self, lines: np.ndarray, factors: np.ndarray) -> None:
+        fft, used = self._along_planes, np.s_[: len(lines), : lines.shape[1]]
+        fft.values[used] = lines
+        fft.forward()
+        pairs = fft.spectrum[used].view(float)
+        pairs *= factors
+        fft.backward()
+        lines[:] = fft.result[used]
 
 
 def _as_3d(sizes: Sequence[int]) -> tuple[int, int, int]:
@@ -185,6 +199,14 @@ def _batch(count: int, points_each: int, at_least: int) -> int:
 
 def _cut(start: int, stop: int, length: int) -> list[slice]:
     return [slice(a, b) for a, b in pairwise([*range(start, stop, length), stop])]
+
+
+def _mirror(columns: slice, period: int) -> tuple[slice, slice]:
+    """Return the columns of the opposite frequencies, and which of `columns` have one."""
+    start, stop = max(columns.start, 1), min(columns.stop, (period + 1) // 2)
+    return slice(period - start, period - stop, -1), slice(
+        start - columns.start, stop - columns.start
+    )
 
 
 def _cosine_transform(values: np.ndarray, period: int, axis: int) -> np.ndarray:

@@ -16,7 +16,7 @@ _FLAGS = (fftw.FFTW_ESTIMATE,)
 # FFTW is quickest where the odd factor of a length is one of these.
 _ODD_FACTORS = (1, 3, 5, 7, 11, 15, 25, 35)
 
-_ROUND_BYTES = 2**22  # Each rank receives this much at a time.
+_ROUND_BYTES = 2**23  # Each rank receives this much at a time.
 
 
 def fast_length(least: int) -> int:

@@ -1,15 +1,38 @@
-"""An approximate inverse of M = IᵀI that is the same on any number of ranks."""
+"""M = IᵀI, and an approximate inverse of it that is the same on any number of ranks."""
 
 import math
 
 import numpy as np
+from scipy.sparse import csr_matrix, hstack
 
-from gofd_mpi.parallel.algebra import PREFIX, Resources, conjugate_gradients, inserted_options
-from gofd_mpi.parallel.runtime import PETSc
+from gofd_mpi.parallel.algebra import PREFIX, Resources, aij, conjugate_gradients, inserted_options
+from gofd_mpi.parallel.routing import Route
+from gofd_mpi.parallel.runtime import MPI, PETSc
 
 _LANCZOS_STEPS = 24
 
 _ACCURACY = 0.1  # A better inverse saves fewer iterations than it costs.
+
+
+def gram_matrix(comm: MPI.Comm, basis: csr_matrix, columns: np.ndarray, owned: int) -> PETSc.Mat:
+    """Return IᵀI for the I that `aij` makes of these arguments. Collective.
+
+    PETSc's own product takes longer on two ranks than on one, and twice the memory.
+    """
+    local = basis.T.tocsr() @ basis
+    ends = np.cumsum(comm.allgather(owned))
+    first = ends[comm.rank] - owned
+    is_own = (columns >= first) & (columns < first + owned)
+    own, foreign = np.flatnonzero(is_own), np.flatnonzero(~is_own & (columns >= 0))
+    gather = csr_matrix((np.ones(len(own)), (columns[own] - first, own)), (owned, len(columns)))
+
+    leaving = local[foreign].tocoo()
+    rows = columns[foreign][leaving.row]
+    route = Route(comm, np.searchsorted(ends, rows, side="right"))
+    rows, more_columns, entries = map(route.forward, (rows, columns[leaving.col], leaving.data))
+    arrived = csr_matrix((entries, (rows - first, np.arange(len(rows)))), (owned, len(rows)))
+    local = hstack([gather @ local, arrived], format="csr")
+    return aij(comm, local, np.concatenate([columns, more_columns]), owned)
 
 
 def scaled_spectrum(gram: PETSc.Mat, ids: np.ndarray) -> tuple[float, float]:

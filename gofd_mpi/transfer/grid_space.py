@@ -11,6 +11,7 @@ from gofd_mpi.overlay.halo import with_halo
 from gofd_mpi.parallel.algebra import aij, conjugate_gradients
 from gofd_mpi.parallel.collective import global_sum
 from gofd_mpi.parallel.runtime import PETSc
+from gofd_mpi.transfer.gram import gram_matrix
 from gofd_mpi.transfer.samples import Samples
 from gofd_mpi.transfer.space import Space
 
@@ -76,8 +77,9 @@ class GridSpace(Space):
     def _projection(self) -> tuple[PETSc.Mat, PETSc.KSP, PETSc.Vec, PETSc.Vec]:
         slab = self.samples.slab
         columns = slab.with_ghosts(slab.number(self._free))
-        basis = self.keep(aij(slab.comm, self.samples.take_basis(), columns, len(self._anchors)))
-        normal = self.keep(basis.transposeMatMult(basis))
+        local = self.samples.take_basis()
+        normal = self.keep(gram_matrix(slab.comm, local, columns, len(self._anchors)))
+        basis = self.keep(aij(slab.comm, local, columns, len(self._anchors)))
         fit, right = map(self.keep, normal.createVecs())
         right.array[:] = self._pull + 1e-30
         normal.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)

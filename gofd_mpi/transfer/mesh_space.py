@@ -1,11 +1,12 @@
 """Unknowns at the vertices of the mesh: the space of the paper."""
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from gofd_mpi.parallel.algebra import aij
 from gofd_mpi.parallel.collective import global_any, global_sum
 from gofd_mpi.parallel.runtime import PETSc
-from gofd_mpi.transfer.gram import chebyshev_inverse, scaled_spectrum
+from gofd_mpi.transfer.gram import chebyshev_inverse, gram_matrix, scaled_spectrum
 from gofd_mpi.transfer.samples import Samples
 from gofd_mpi.transfer.space import Space
 
@@ -67,7 +68,10 @@ class MeshSpace(Space):
 
     def _number_unknowns(self, given_ids: int) -> str | None:
         samples, slab, comm = self.samples, self.samples.slab, self.samples.comm
-        sight = np.bincount(samples.hats.indices, samples.hats.data**2, len(slab.lattice))
+        hats = samples.hats
+        sight = np.ones(samples.count) @ csr_matrix(
+            (hats.data**2, hats.indices, hats.indptr), hats.shape
+        )
         sight = slab.sum_to_owners(sight) * samples.free[: slab.owned]
         self._seen = sight >= _LEAST_SIGHT
         self.owned = int(self._seen.sum())
@@ -108,10 +112,9 @@ class MeshSpace(Space):
         numbers = slab.number(self._seen)
         numbers[self._tied] = slab.with_ghosts(numbers)[self._partners]
         columns = slab.with_ghosts(numbers)
-        self.matrix = self.keep(aij(slab.comm, self.samples.take_basis(), columns, self.owned))
-        product = self.matrix.transposeMatMult(self.matrix)
-        gram = self.keep(product.copy())  # The product itself holds on to a transpose of I.
-        product.destroy()
+        basis = self.samples.take_basis()
+        gram = self.keep(gram_matrix(slab.comm, basis, columns, self.owned))
+        self.matrix = self.keep(aij(slab.comm, basis, columns, self.owned))
         smallest, largest = scaled_spectrum(gram, self.keys())
         if smallest < _LEAST_EIGENVALUE:
             return "it cannot tell some of the mesh's vertices apart"

@@ -74,7 +74,8 @@ def solve_dirichlet(slab: SlabMesh, stiffness: csr_matrix, load: np.ndarray) -> 
         for preconditioner in ["jacobi"] * is_small + ["gamg"]:
             ksp = resources.keep(conjugate_gradients(matrix, "laplace_", preconditioner))
             ksp.setNormType(PETSc.KSP.NormType.PRECONDITIONED)
-            ksp.setTolerances(rtol=1e-9, max_it=2000)
+            # A rough δ would do, but it must not depend on the ranks, as multigrid's iterates do.
+            ksp.setTolerances(rtol=1e-6 if preconditioner == "jacobi" else 1e-9, max_it=2000)
             ksp.setFromOptions()
             ksp.solve(right, solution)
             if ksp.getConvergedReason() > 0:

@@ -74,7 +74,7 @@ def mocks(tmp_path, monkeypatch):
     calls.touch()
     monkeypatch.setenv("PATH", f"{programs}:{os.environ['PATH']}")
     monkeypatch.setenv("MOCK_CALLS", str(calls))
-    monkeypatch.setattr("gofd_mpi.studies.scaling.export.export", lambda folder: None)
+    monkeypatch.setattr("gofd_mpi.studies.scaling.plots.draw_plots", lambda *_: None)
     monkeypatch.chdir(tmp_path)
     return lambda: [json.loads(line) for line in calls.read_text().splitlines()]
 

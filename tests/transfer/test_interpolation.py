@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from meshes import random_simplices
+from scipy.sparse import csr_matrix
 from scipy.spatial import Delaunay
 from scipy.special import gamma, zeta
 
@@ -12,7 +13,10 @@ import gofd_mpi as gofd
 from gofd_mpi.mesh.splitting import split_pinned
 from gofd_mpi.overlay.grid import Box, Grid
 from gofd_mpi.overlay.halo import with_halo
+from gofd_mpi.parallel.algebra import aij
 from gofd_mpi.parallel.collective import global_quantile, global_sum
+from gofd_mpi.parallel.runtime import MPI
+from gofd_mpi.transfer.gram import gram_matrix
 from gofd_mpi.transfer.mesh_space import MeshSpace
 from gofd_mpi.transfer.samples import Samples
 from gofd_mpi.transfer.slab import SlabMesh
@@ -66,6 +70,21 @@ def test_the_distributed_matrix_reproduces_linear_functions(shape):
         # In the outer cells the function falls to the boundary's 0.
         inner = abs(positions).max(axis=1, initial=0) < 0.751
         assert np.allclose(y.array_r[inner], 1 + positions[inner] @ slope, rtol=0, atol=1e-13)
+
+
+@given(st.integers(0, 10**6))
+def test_gram_matrix_is_petscs_product(seed):
+    comm, rng = MPI.COMM_WORLD, np.random.default_rng([seed, MPI.COMM_WORLD.rank])
+    owned = int(rng.integers(0, 5)) + (comm.rank == 0)
+    columns = rng.integers(-1, comm.allreduce(owned), 9)
+    basis = csr_matrix(rng.random((rng.integers(0, 7), 9)).round() * rng.random(9))
+    gram, matrix = gram_matrix(comm, basis, columns, owned), aij(comm, basis, columns, owned)
+    (x, y), (_, expected), product = matrix.createVecs(), gram.createVecs(), gram.createVecLeft()
+    x.array[:] = rng.random(owned)
+    matrix.mult(x, y)
+    matrix.multTranspose(y, expected)
+    gram.mult(x, product)
+    assert np.allclose(product.array_r, expected.array_r, rtol=1e-13)
 
 
 @pytest.mark.parametrize(("shape", "h"), [("interval", 0.004), ("disk", 0.05), ("ball", 0.1)])

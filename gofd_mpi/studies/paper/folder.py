@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from gofd_mpi.errors import InputError
+from gofd_mpi.files.figures import saved_figure
+from gofd_mpi.files.tables import write_csv
 from gofd_mpi.output.destination import PathLike, as_path, check_destination
-from gofd_mpi.output.figures import saved_figure
 from gofd_mpi.parallel.collective import on_root
 from gofd_mpi.parallel.runtime import MPI
 from gofd_mpi.studies.paper.rows import Rows
-from gofd_mpi.studies.tables import write_csv
 
 _WIDTH = 7.5  # Inches; each drawing sets its own height.
 

@@ -1,4 +1,4 @@
-"""The plots of a scaling study. Importing this module starts MPI."""
+"""The plots of a scaling study."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gofd_mpi.output.figures import saved_figure
+from gofd_mpi.files.figures import saved_figure
 from gofd_mpi.studies.scaling.table import Row
 
 if TYPE_CHECKING:

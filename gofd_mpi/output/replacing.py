@@ -1,23 +1,12 @@
-"""Replace files so that a reader finds the old contents or the new, and never a part."""
+"""Replace files atomically, with any failure raised on all ranks."""
 
-import os
-import secrets
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
-from gofd_mpi.errors import GofdError
+from gofd_mpi.files.atomic import atomic, draft_of, flush, naming_failures
 from gofd_mpi.parallel.collective import fail_together
 from gofd_mpi.parallel.runtime import MPI
-
-
-@contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yield a temporary name, whose file replaces `path` if the block succeeds. Not collective."""
-    with draft_of(path) as draft, naming_failures(path):
-        yield draft
-        flush(draft)
-        draft.replace(path)
 
 
 def write_on_root(comm: MPI.Comm, path: Path, write: Callable[[Path], object]) -> None:
@@ -62,30 +51,3 @@ def writing_together(comm: MPI.Comm, path: Path) -> Iterator[None]:
     """Like `fail_together`, for a block that writes some part of `path`. Collective."""
     with fail_together(comm), naming_failures(path):
         yield
-
-
-@contextmanager
-def naming_failures(path: Path) -> Iterator[None]:
-    """Turn the system's errors into one that names `path` instead of a temporary file."""
-    try:
-        yield
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else error
-        raise GofdError(f"cannot write {path}: {cause}") from None
-
-
-@contextmanager
-def draft_of(path: Path) -> Iterator[Path]:
-    """Yield an unused name beside `path`, and remove any file that is left there."""
-    draft = path.with_name(f".gofd-{secrets.token_hex(8)}.part")
-    try:
-        yield draft
-    finally:
-        with suppress(OSError):
-            draft.unlink()
-
-
-def flush(path: Path) -> None:
-    """Wait until the file is on the disk, which is when some file systems first report a fault."""
-    with open(path, "rb") as file:
-        os.fsync(file.fileno())

@@ -1,0 +1,68 @@
+"""What users may rely on. A line of the fixture may be added, but never changed or removed."""
+
+import re
+import shlex
+
+import pytest
+from launching import ROOT, run_python
+from surface import commands, public_surface
+
+from gofd_mpi.cli import make_parser
+
+PINNED = (ROOT / "tests/fixtures/public_surface.txt").read_text("utf-8").splitlines()
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "slurm/README.md"]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.S)
+
+
+def test_the_surface_is_the_pinned_one():
+    assert sorted(public_surface()) == sorted(PINNED)
+
+
+def test_every_name_flag_and_key_is_in_the_reference():
+    reference = (ROOT / "docs/reference.md").read_text("utf-8")
+    studies = "".join(
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("paper.md", "scaling.md")
+    )
+    for line in PINNED:
+        if line.startswith("gofd "):
+            word = re.search(r" (-\S+)", line)[1]
+        elif " key options." in line or " key versions." in line or line.startswith("options("):
+            continue
+        else:
+            word = re.split(r"[. ]", line.split("(")[0])[-1]
+        text = reference + studies if line.startswith("gofd study") else reference
+        assert word in ("-h", "__call__") or re.search(rf"(?<![\w-]){word}(?![\w-])", text), line
+
+
+@pytest.mark.parametrize("parser", list(commands()), ids=lambda parser: parser.prog)
+def test_help_has_an_example_that_parses(parser):
+    examples = re.findall(r"gofd (.*)", parser.epilog)
+    assert examples
+    for example in examples:
+        assert make_parser().parse_command_line(shlex.split(example)).run
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_commands_and_links_in_the_docs(page):
+    for block in blocks(page, "sh"):
+        lines = block.replace("\\\n", " ")
+        for command in re.findall(
+            r"(?m)(?:^|\d )(?:gofd|scripts/run(?: -n \d+)?) ([a-z].*)", lines
+        ):
+            make_parser().parse_command_line(shlex.split(command, comments=True))
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / link if link else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_readmes_python_example_runs(tmp_path):
+    (example,) = blocks(ROOT / "README.md", "python")
+    run = run_python("-c", example, cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    assert (tmp_path / "u.vtu").exists()
