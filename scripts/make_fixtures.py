@@ -4,21 +4,20 @@ Every later release must load them. Run this when a format gets a new version, a
 of the older ones.
 """
 
-from dataclasses import replace
 from pathlib import Path
 
 import gofd_mpi as gofd
 from gofd_mpi.output import metadata
+from gofd_mpi.problems import checkpoint
+from gofd_mpi.solver import reporting
 
 FOLDER = Path(__file__).parent.parent / "tests" / "fixtures"
 
+reporting.host_name = lambda: "localhost"
 
-def main() -> None:
-    u = gofd.solve(gofd.shapes.disk(0.2), s=0.5, f=1.0)
-    u.report = replace(u.report, hosts=["localhost"])
-    u.write(FOLDER / f"solution_v{metadata.FORMAT_VERSION}.npz")
-    (FOLDER / f"report_v{u.report.format_version}.json").write_text(u.report.to_json() + "\n")
+u = gofd.solve(gofd.shapes.disk(0.2), s=0.5, f=1.0)
+u.write(FOLDER / f"solution_v{metadata.FORMAT_VERSION}.npz")
+(FOLDER / f"report_v{u.report.format_version}.json").write_text(u.report.to_json() + "\n")
 
-
-if __name__ == "__main__":
-    main()
+state = FOLDER / f"checkpoint_v{checkpoint.FORMAT_VERSION}.npz"
+gofd.heat(gofd.shapes.interval(0.25), 0.5, "1 - x^2", 0.5, checkpoint=state)

@@ -16,6 +16,7 @@ from gofd_mpi.output.destination import PathLike
 from gofd_mpi.parallel.collective import fail_together
 from gofd_mpi.parallel.routing import Route, gather_rows
 from gofd_mpi.parallel.runtime import PETSc
+from gofd_mpi.problems.stepping import project
 from gofd_mpi.solver.discretisation import Discretisation
 from gofd_mpi.solver.report import Report
 
@@ -29,7 +30,11 @@ def save_checkpoint(
     keys = gather_rows(problem.comm, problem.space.keys())
     order = np.argsort(keys)
     arrays = {"keys": keys[order], "unknowns": gather_rows(problem.comm, x.array_r)[order]}
-    header = {"format_version": FORMAT_VERSION, **_identity(problem, report.options["f"])}
+    header = {
+        "format_version": FORMAT_VERSION,
+        **_identity(problem, report.options["f"]),
+        **_grid(problem),
+    }
     output.save(function, path, {"report": report.to_dict(), "checkpoint": header}, arrays)
 
 
@@ -38,23 +43,28 @@ def load_checkpoint(
 ) -> tuple[float, int, int]:
     """Set x, and return the time and the steps and iterations so far. Collective."""
     comm = problem.comm
-    _, metadata, arrays = output.load(comm, path)
+    function, metadata, arrays = output.load(comm, path)
     route = Route(comm, np.zeros(problem.space.owned, int))
     wanted, values = route.forward(problem.space.keys()), np.empty(0)
     with fail_together(comm):
         try:
-            _check(metadata["checkpoint"], _identity(problem, f))
-            report = metadata["report"]
+            header, report = metadata["checkpoint"], metadata["report"]
+            _check(header, _identity(problem, f))
             progress = float(report["time"]), int(report["steps"]), int(report["iterations"])
-            if comm.rank == 0:
-                if not np.array_equal(arrays["keys"], np.sort(wanted)):
-                    raise InputError("its unknowns are not this problem's")
+            same_grid = all(_same(header[name], value) for name, value in _grid(problem).items())
+            if comm.rank == 0 and (
+                same_grid := same_grid and np.array_equal(arrays["keys"], np.sort(wanted))
+            ):
                 values = arrays["unknowns"][np.searchsorted(arrays["keys"], wanted)]
         except (LookupError, TypeError):
             raise InputError(f"cannot resume from {path}: it is not a checkpoint") from None
         except InputError as error:
             raise InputError(f"cannot resume from {path}: {error}") from None
-    x.array[:] = route.backward(values)
+    if comm.bcast(same_grid):
+        x.array[:] = route.backward(values)
+    else:  # Another memory limit, spacing or release has chosen another grid.
+        project(problem, function.at_points(problem.samples.positions())[0], x)
+        problem.notices.append("The checkpoint had another grid, and was projected onto this one.")
     return progress
 
 
@@ -86,9 +96,17 @@ def _identity(problem: Discretisation, f: str | None) -> dict[str, Any]:
         "c": problem.c.text,
         "basis": problem.options.basis,
         "kernel": problem.options.kernel,
-        "space": problem.space.name,
-        "spacing": problem.grid.spacing,
     }
+
+
+def _grid(problem: Discretisation) -> dict[str, Any]:
+    return {"space": problem.space.name, "spacing": problem.grid.spacing}
+
+
+def _same(stored: Any, value: Any) -> bool:
+    return (
+        math.isclose(stored, value, rel_tol=1e-9) if isinstance(value, float) else stored == value
+    )
 
 
 def _check(stored: dict[str, Any], identity: dict[str, Any]) -> None:
@@ -97,8 +115,5 @@ def _check(stored: dict[str, Any], identity: dict[str, Any]) -> None:
             f"it has format {stored['format_version']}, and this release reads {FORMAT_VERSION}"
         )
     for name, value in identity.items():
-        if stored[name] != value and not (
-            isinstance(value, float) and math.isclose(stored[name], value, rel_tol=1e-9)
-        ):
-            hint = " (--max-memory bears on the grid)" * (name in ("space", "spacing"))
-            raise InputError(f"it has {name} = {stored[name]}, and this run has {value}{hint}")
+        if not _same(stored[name], value):
+            raise InputError(f"it has {name} = {stored[name]}, and this run has {value}")

@@ -70,7 +70,8 @@ class Discretisation:
         if self.space.name == "grid" and "spectral" in options.kernel and given.dim > 1:
             raise InputError(
                 f"the {options.kernel} kernel is not definite on the grid's shortest waves, so it "
-                f"needs the mesh space, but {choice.reason}. Use a smaller --spacing or another kernel"
+                f"needs the mesh space, but {choice.reason}. Use a smaller --spacing, or "
+                "another kernel"
             )
         self.space_reason, self.warnings = choice.reason, choice.warnings
         self._room = choice.room

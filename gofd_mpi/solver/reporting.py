@@ -23,6 +23,8 @@ from gofd_mpi.solver.krylov import Krylov
 from gofd_mpi.solver.report import Report
 from gofd_mpi.version import __version__
 
+host_name = MPI.Get_processor_name
+
 _STAGES = ("setup", "solve", "post")
 _PHASES = (
     "plan",
@@ -105,7 +107,7 @@ def make_report(
         seconds=_largest(comm, own),
         phases=_largest(comm, {name: clock.seconds[name] for name in _PHASES}),
         versions=dict(versions()),
-        hosts=sorted(set(comm.allgather(MPI.Get_processor_name()))),
+        hosts=sorted(set(comm.allgather(host_name()))),
         **results,
     )
 

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import parse
 import meshio
 import numpy as np
 import pytest
-from launching import run_gofd, run_python
+from launching import ROOT, run_gofd, run_python
 
 import gofd_mpi as gofd
 from gofd_mpi.solver.closed_forms import ball_mixed
@@ -122,6 +122,16 @@ def test_a_killed_run_resumes_on_another_number_of_ranks(tmp_path):
     resumed = json.loads(run_gofd("heat", "disk", *flags, "--resume", state, ranks=3).stdout)
     unbroken = gofd.heat(gofd.shapes.disk(0.2), 0.5, "1-r^2", 1, "sin(t)")
     assert resumed["integral"] == pytest.approx(unbroken.integral(), rel=1e-4)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("options", "accuracy"), [({}, 1e-4), ({"spacing": 0.011}, 2e-3)], ids=str)
+def test_a_checkpoint_of_format_1_resumes_on_its_grid_or_another(options, accuracy):
+    mesh, stored = gofd.shapes.interval(0.25), ROOT / "tests/fixtures/checkpoint_v1.npz"
+    resumed = gofd.heat(mesh, 0.5, "1 - x^2", 1.0, resume=stored, **options)
+    unbroken = gofd.heat(mesh, 0.5, "1 - x^2", 1.0, **options)
+    assert resumed.integral() == pytest.approx(unbroken.integral(), rel=accuracy)
+    assert resumed.report.notices or not options
 
 
 def test_only_a_checkpoint_resumes(tmp_path):
