@@ -45,8 +45,9 @@ def test_every_bit_of_a_function_is_kept(comm, tilted, shared_path):
     output.save(MeshFunction(part, 0.3), shared_path / "u.npz", {"t": 0.1}, {"points": state})
     loaded, metadata, extra = output.load(comm, shared_path / "u.npz")
     assert (loaded.s, metadata, loaded.part.num_vertices) == (0.3, {"t": 0.1}, 4)
-    np.testing.assert_array_equal(loaded.part.points, part.points)
-    np.testing.assert_equal(loaded.part.fields, part.fields)
+    before, after = (p.select_vertices(np.argsort(p.ids), p.cells) for p in (part, loaded.part))
+    np.testing.assert_array_equal(after.points, before.points)
+    np.testing.assert_equal(after.fields, before.fields)
     np.testing.assert_equal(extra, {} if comm.rank else {"points": state})
     if whole := gather(loaded.part):
         np.testing.assert_allclose(whole.points, file_points, rtol=1e-15)

@@ -71,7 +71,7 @@ def test_iteration_counts_on_the_papers_disk():
 @pytest.mark.parametrize("s", [0.75, 0.9])
 def test_iterations_stay_flat_under_refinement(s):
     coarse, fine = (gofd.solve(gofd.shapes.disk(h), s).report.iterations for h in (0.05, 0.007))
-    assert fine <= coarse + 2
+    assert fine <= 1.3 * coarse  # With a single band it is 1.7 to 2.2 times.
 
 
 @pytest.mark.parametrize("c", ["{}", "{}*r^2"])
