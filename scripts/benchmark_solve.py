@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 MAIN_JOB = "solve ball --h 0.028 --s 0.75"
@@ -23,12 +24,19 @@ def timed(command):
     return time.perf_counter() - start, run.stdout
 
 
-def run(arguments, *more, ranks=1, repeats=1):
-    """Return the report of the median run, with its wall time from launch to exit."""
-    command = ["mpirun", "-n", str(ranks), *GOFD, *arguments.split(), *more, "--json"]
-    wall, output = sorted(timed(command) for _ in range(repeats))[repeats // 2]
+def run(arguments, *more, ranks=1):
+    """Return the report, with the wall time from launch to exit."""
+    wall, output = timed(["mpirun", "-n", str(ranks), *GOFD, *arguments.split(), *more, "--json"])
     report = json.loads(output)
     return {**report, **report["seconds"], "wall": wall}
+
+
+def medians(rounds, *runs):
+    """Make the runs in turns, so that a drift in the machine's speed hits them alike."""
+    reports = zip(*([make() for make in runs] for _ in range(rounds)), strict=True)
+    by_time = [sorted(group, key=lambda report: report["total"]) for group in reports]
+    print("totals range over", [f"{g[0]['total']:.2f} to {g[-1]['total']:.2f} s" for g in by_time])
+    return [group[rounds // 2] for group in by_time]
 
 
 def show(name, report):
@@ -48,7 +56,7 @@ def main():
     """The main job on 1 and 2 ranks, with its output."""
     with tempfile.TemporaryDirectory() as folder:
         output = str(Path(folder, "u.vtu"))
-        one, two = (run(MAIN_JOB, "-o", output, ranks=n, repeats=5) for n in (1, 2))
+        one, two = medians(11, *(partial(run, MAIN_JOB, "-o", output, ranks=n) for n in (1, 2)))
     for report in (one, two):
         show(f"{report['ranks']} ranks", report)
         print(
@@ -64,16 +72,16 @@ def main():
 def paper():
     """The paper's settings beside the defaults, on 2 ranks."""
     settings = f"--basis linear --kernel fft --kernel-points 1024 --spacing {2 / 222}"
-    show("defaults", run(MAIN_JOB, ranks=2))
-    show("the paper's", run(f"{MAIN_JOB} {settings}", ranks=2))
+    runs = (partial(run, f"{MAIN_JOB} {flags}", ranks=2) for flags in ("", settings))
+    for name, report in zip(("defaults", "the paper's"), medians(3, *runs), strict=True):
+        show(name, report)
 
 
 def growth():
     """Ten times the unknowns, on 2 ranks."""
     for shape, h, dim in (("disk", 0.004, 2), ("ball", 0.028, 3)):
-        reports = [
-            run(f"solve {shape} --s 0.75 --h {h / k ** (1 / dim)}", ranks=2) for k in (1, 10)
-        ]
+        jobs = [f"solve {shape} --s 0.75 --h {h / k ** (1 / dim)}" for k in (1, 10)]
+        reports = medians(3, *(partial(run, job, ranks=2) for job in jobs))
         for report in reports:
             show(shape, report)
         for name, cost in {

@@ -17,6 +17,7 @@ from gofd_mpi.solver.options import Options
 _BYTES_PER_CELL = {1: 400, 2: 240, 3: 175}
 _BYTES_PER_INSIDE_POINT = {1: 130, 2: 133, 3: 157}
 _BYTES_PER_BOX_POINT = {1: 280, 2: 48, 3: 48}  # With the box rounded up to fast lengths.
+_BYTES_PER_WEIGHT = 30  # Of those, what the linear basis does without.
 _BYTES_PER_STENCIL_ENTRY = 40
 _PARALLEL_OVERHEAD = 1.25  # Of the sparse data: the mesh twice, and PETSc's distributed products.
 
@@ -50,6 +51,8 @@ class Budget:
         mesh_fraction = min(1.0, crowding * slab_fraction)
 
         per_point = _BYTES_PER_INSIDE_POINT[self.dim]
+        if not self.options.weighted:
+            per_point -= _BYTES_PER_WEIGHT
         if self.options.preconditioner.startswith("sparse"):
             per_point += _BYTES_PER_STENCIL_ENTRY * 3**self.dim
         sparse = _BYTES_PER_CELL[self.dim] * self.cells + per_point * filled * grid.size
