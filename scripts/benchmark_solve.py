@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -167,7 +168,10 @@ def adapt():
 
 def largest():
     """The largest ball that 20 GB admit on 2 ranks. It runs only when named."""
-    show("ball", run("solve ball --h 0.0075 --s 0.75 --max-memory 20G", ranks=2))
+    for shells in range(90, 0, -1):
+        job = f"solve ball --h {0.7 / shells} --s 0.75 --max-memory 20G"
+        with suppress(SystemExit):  # Those that are too large are refused before they start.
+            return show(f"ball --h {0.7 / shells:.5f}", run(job, ranks=2))
 
 
 PARTS = {

@@ -141,13 +141,13 @@ class MeshPart:
         """Return the part with only the cells at the indices `chosen`. Not collective."""
         cells = self.cells.take(chosen, axis=0)
         # Only the entries in use are touched, so a few cells of a large part cost little.
-        slots, corners = np.empty(len(self.points), np.int32), cells.ravel().astype(np.intp)
+        slots, corners = np.empty(len(self.points), np.int32), cells.ravel()
         places = np.arange(len(corners), dtype=np.int32)
         slots[corners] = places
         kept = corners[slots[corners] == places]
         slots[kept] = places[: len(kept)]
         return replace(self, exposed=self.exposed[chosen]).select_vertices(
-            kept, slots[corners].reshape(cells.shape)
+            kept, slots[cells]
         )
 
     def send_cells(self, chosen: np.ndarray, destinations: np.ndarray) -> "MeshPart":
