@@ -9,7 +9,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -170,8 +169,11 @@ def largest():
     """The largest ball that 20 GB admit on 2 ranks. It runs only when named."""
     for shells in range(90, 0, -1):
         job = f"solve ball --h {0.7 / shells} --s 0.75 --max-memory 20G"
-        with suppress(SystemExit):  # Those that are too large are refused before they start.
+        try:
             return show(f"ball --h {0.7 / shells:.5f}", run(job, ranks=2))
+        except SystemExit as failure:
+            if "needs about" not in str(failure):
+                raise
 
 
 PARTS = {
