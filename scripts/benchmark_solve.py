@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -67,6 +68,19 @@ def main():
         f"speed-up: {one['total'] / two['total']:.2f}, from launch {one['wall'] / two['wall']:.2f}"
     )
     print(f"memory ratio: {two['peak_memory_bytes'] / one['peak_memory_bytes']:.2f}")
+
+
+def ceiling():
+    """What two cores give: the one-rank main job alone, and two copies of it at once."""
+
+    def at_once(copies):
+        command = [*GOFD, *MAIN_JOB.split(), "--json"]
+        with ThreadPoolExecutor() as pool:
+            outputs = [output for _, output in pool.map(timed, [command] * copies)]
+        return {"total": max(json.loads(output)["seconds"]["total"] for output in outputs)}
+
+    alone, together = medians(5, partial(at_once, 1), partial(at_once, 2))
+    print(f"two cores do {2 * alone['total'] / together['total']:.2f} times the work of one")
 
 
 def paper():
@@ -178,7 +192,7 @@ def largest():
 
 PARTS = {
     part.__name__: part
-    for part in (main, paper, growth, start, bases, iterations, heat, adapt, largest)
+    for part in (main, ceiling, paper, growth, start, bases, iterations, heat, adapt, largest)
 }
 
 for name in sys.argv[1:] or list(PARTS)[:-1]:

@@ -1,5 +1,6 @@
 """Meshes of the built-in shapes: a few coarse cells, of which each rank subdivides a share."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,7 +12,6 @@ from gofd_mpi.cleaning import Embedding
 from gofd_mpi.mesh.distribution import find_boundary
 from gofd_mpi.mesh.part import MeshPart
 from gofd_mpi.mesh.refinement import Blend, blend_linearly, require_room, subdivide
-from gofd_mpi.parallel.collective import share
 from gofd_mpi.parallel.memory import MemoryLimit
 from gofd_mpi.parallel.runtime import MPI
 
@@ -112,7 +112,10 @@ def mesh_shape(name: str, h: float, comm: MPI.Comm, limit: MemoryLimit) -> MeshP
         embedding=Embedding(np.zeros(dim), np.eye(dim)),
         is_unit_ball=shape.is_unit_ball,
     )
-    on_every_rank = replace(find_boundary(coarse), comm=comm)
-    return subdivide(on_every_rank, divisions, share(divisions**dim, comm), shape.place).made_since(
-        start
-    )
+    # Groups of ranks take neighbouring coarse cells, and the ranks of a group share their children.
+    groups = math.gcd(comm.size, len(corners))
+    group, member = divmod(comm.rank, members := comm.size // groups)
+    taken = np.split(np.argsort(corners[:, :, 0].sum(axis=1), kind="stable"), groups)[group]
+    children = range(*(divisions**dim * k // members for k in (member, member + 1)))
+    coarse = replace(find_boundary(coarse).select_cells(taken), comm=comm)
+    return subdivide(coarse, divisions, children, shape.place).made_since(start)

@@ -146,9 +146,17 @@ class MeshPart:
         slots[corners] = places
         kept = corners[slots[corners] == places]
         slots[kept] = places[: len(kept)]
-        return replace(self, exposed=self.exposed[chosen]).select_vertices(
-            kept, slots[cells]
-        )
+        return replace(self, exposed=self.exposed[chosen]).select_vertices(kept, slots[cells])
+
+    def without_cells(self, dropped: np.ndarray) -> "MeshPart":
+        """Like `select_cells`, and quicker where a mask drops only a few. Not collective."""
+        cells, used = self.cells.compress(~dropped, axis=0), np.zeros(len(self.points), bool)
+        used[cells] = True
+        numbers = np.cumsum(used, dtype=np.int32) - 1
+        part = replace(self, exposed=self.exposed[~dropped])
+        part = part.select_vertices(np.flatnonzero(used), cells if used.all() else numbers[cells])
+        vars(part)["cell_measures"] = self.cell_measures[~dropped]
+        return part
 
     def send_cells(self, chosen: np.ndarray, destinations: np.ndarray) -> "MeshPart":
         """Send cell ``chosen[i]`` to rank ``destinations[i]``, and return what arrives here."""

@@ -67,14 +67,13 @@ class SlabMesh:
         owned_values[self._index_of(route.forward(part.ids))] = route.forward(values)
         return self.with_ghosts(owned_values)
 
-    def own_cells(self) -> np.ndarray:
-        """Return the indices of the cells that no lower rank has. Not collective."""
-        return np.flatnonzero(self._owners[self.local.cells.T].min(axis=0) == self.comm.rank)
-
     def part(self, **fields: np.ndarray) -> MeshPart:
         """Return the mesh with these fields, and each cell on one rank. Not collective."""
         local = self.local.with_fields(**fields)
-        return local if self.comm.size == 1 else local.select_cells(self.own_cells())
+        if self.comm.size == 1:
+            return local
+        on_lower_rank = self._owners < self.comm.rank
+        return local.without_cells(on_lower_rank[local.cells.T].any(axis=0))
 
     def _ranks(self, lattice: np.ndarray) -> np.ndarray:
         planes = np.floor(lattice[:, 0] + 0.5).astype(int)
