@@ -115,41 +115,6 @@ def start():
     print(f"imports {bare:.2f} s, solve {solve:.2f} s, difference {solve - bare:.2f} s")
 
 
-BASES = """
-import time
-import gofd_mpi as gofd
-from gofd_mpi.solver.closed_forms import ball_mixed
-
-def measure(shape, h, basis):
-    times = []
-    while len(times) < 3 and sum(times) < 20:
-        start = time.perf_counter()
-        mesh = shape(h)
-        f, exact = ball_mixed(mesh.dim, 0.5)
-        u = gofd.solve(mesh, 0.5, f, basis=basis)
-        times.append(time.perf_counter() - start)
-    error = u.l2_error(exact)
-    print(f"{basis} {mesh}: error {error:.2e} in {min(times):.3f} s", flush=True)
-    return min(times), error
-
-disk, ball = gofd.shapes.disk, gofd.shapes.ball
-for shape, h in ((disk, 1 / 22), (disk, 1 / 44), (disk, 1 / 88), (ball, 0.064), (ball, 0.028)):
-    ratio = measure(shape, h, "weighted")[0] / measure(shape, h, "linear")[0]
-    print(f"    weighted / linear time: {ratio:.2f}")
-reached = []
-for basis, rings in (("weighted", 12), ("linear", 200)):
-    while (result := measure(disk, 1 / rings, basis))[1] > 2e-3:
-        rings = round(1.1 * rings)
-    reached.append(result[0])
-print(f"the weighted basis reaches 2e-3 {reached[1] / reached[0]:.0f} times sooner")
-"""
-
-
-def bases():
-    """The weighted basis against the linear one, for a cubic f at s = 0.5, on 1 rank."""
-    print(timed([sys.executable, "-c", BASES])[1], end="")
-
-
 def iterations():
     """Iterations to 1e-10 as the mesh is refined."""
     for shape, sizes in (("disk", (1 / 45, 1 / 90, 1 / 180)), ("ball", (0.1, 0.05, 0.028))):
@@ -192,7 +157,7 @@ def largest():
 
 PARTS = {
     part.__name__: part
-    for part in (main, ceiling, paper, growth, start, bases, iterations, heat, adapt, largest)
+    for part in (main, ceiling, paper, growth, start, iterations, heat, adapt, largest)
 }
 
 for name in sys.argv[1:] or list(PARTS)[:-1]:
