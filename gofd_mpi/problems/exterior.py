@@ -89,6 +89,10 @@ class Exterior:
 def lift(problem: Discretisation, exterior: Exterior) -> tuple[np.ndarray, np.ndarray]:
     """Return G at the slab's vertices, and ((−Δ)^s + c) G at its grid points. Collective."""
     samples, box = problem.samples, problem.grid.box
+    if _grows_too_fast(problem, exterior):
+        problem.warnings.append(
+            "the exterior data grow like |x|^(2s) or faster, so u depends on --exterior-radius"
+        )
     at_vertices = _extend_inwards(problem, exterior.g)
     inside = samples.hats @ at_vertices
     padding = max(8, math.ceil(_NEAR_WIDTH * problem.grid.shape[0]))
@@ -103,6 +107,16 @@ def lift(problem: Discretisation, exterior: Exterior) -> tuple[np.ndarray, np.nd
     reach = exterior.radius + float(np.linalg.norm(exterior.centre - box.centre))
     far = far_field(problem.comm, box, problem.s, excess, width, reach, along)
     return at_vertices, (near + problem.reaction * inside) / problem.lattice_scale + far
+
+
+def _grows_too_fast(problem: Discretisation, exterior: Exterior) -> bool:
+    size = replace(exterior.g, evaluate=lambda x: abs(exterior.g(x)), constant=None)
+    outer = exterior.radius
+    if outer < 8 * np.linalg.norm(problem.grid.box.extent):
+        return False
+    with fail_together(problem.comm):
+        near, far = (_mean_far_out(size, exterior.centre, r / 2, r) for r in (outer / 4, outer))
+    return far > max(0.99 * 4 ** (2 * problem.s), 1.2) * near
 
 
 def _near_field(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,21 @@ class PointFunction:
             where = ", ".join(f"{x:.6g}" for x in points[bad])
             raise InputError(f"{self.name} is {values[bad]} at ({where})")
         return values
+
+    def sample(self, points: np.ndarray, spacing: float, t: float = 0.0) -> np.ndarray:
+        """Return the values at grid points. Not collective.
+
+        A point that hits a singularity, as of log(r) or sin(r)/r, takes a mean from around it.
+        """
+        # Rounding must not turn a hit on the origin into a near miss, with a huge finite value.
+        points[abs(points) < 1e-9 * spacing] = 0
+        with np.errstate(all="ignore"):
+            values = self(points, t, finite=False)
+            if (finite := np.isfinite(values)).all():
+                return values
+            shifts = np.array(list(product((-0.2, 0.2), repeat=points.shape[1]))) * spacing
+            around = sum(self(points + shift * ~finite[:, None], t) for shift in shifts)
+        return np.where(finite, values, around / len(shifts))
 
 
 @dataclass(frozen=True)

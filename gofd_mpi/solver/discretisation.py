@@ -151,7 +151,7 @@ class Discretisation:
             if f.constant is not None:
                 return np.full(self.samples.count, f.constant)
             with fail_together(self.comm):
-                values = f(self.samples.positions(), t)
+                values = f.sample(self.samples.positions(), self.grid.spacing, t)
             return values
         part = split_pinned(home.with_fields(f=home.fields[f.name]))
         return self.samples.hats @ self.samples.slab.fetch(part, part.fields["f"])

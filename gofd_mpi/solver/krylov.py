@@ -20,6 +20,7 @@ def apply_user_options(solver: PETSc.Object, options: Options, **defaults: objec
     try:
         with inserted_options(defaults | parse_petsc_options(options.petsc)):
             solver.setFromOptions()
+            solver.setUp()
     except PETSc.Error as error:
         detail = str(error).strip().splitlines()[-1].partition("] ")[2]
         raise InputError(f"PETSc refuses the options {options.petsc!r}: {detail}") from None
@@ -77,7 +78,7 @@ class Krylov:
             self.ksp.setTolerances(rtol=rtol / start, max_it=budget + 1 - len(residuals))
             self.ksp.solve(self._residual, self._step)
             self.problem.faults.raise_any()
-            residuals += [start * norm / self._history[0] for norm in self._history[1:]]
+            residuals += [start * norm / (self._history[0] or 1) for norm in self._history[1:]]
             reason = self.ksp.getConvergedReason()
             if reason == _Reason.DIVERGED_INDEFINITE_MAT and make_definite(self.problem):
                 x.zeroEntries()
@@ -119,4 +120,4 @@ class Krylov:
 
     def _monitor(self, _: PETSc.KSP, iteration: int, norm: float) -> None:
         self._history.append(norm)
-        self._heartbeat(f"iteration {iteration}: residual {norm / self._history[0]:.1e}")
+        self._heartbeat(f"iteration {iteration}: residual {norm / (self._history[0] or 1):.1e}")

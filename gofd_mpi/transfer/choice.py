@@ -127,13 +127,18 @@ def _attach_weight(slab: SlabMesh) -> tuple[float, float]:
 
 
 def _on_the_grid(samples: Samples, shortfall: str) -> Choice:
-    if global_sum(samples.comm, samples.count) == 0:
+    count = global_sum(samples.comm, samples.count)
+    if count == 0:
         raise InputError(
             f"no point of the grid with spacing {samples.grid.spacing:.3g} lies inside the "
             "domain; use a smaller --spacing"
         )
     space = GridSpace(samples)
     choice = Choice(space, f"the grid is too coarse: {shortfall}")
+    if samples.delta is None and count < (_POINTS_ACROSS / 2) ** len(samples.grid.shape):
+        choice.warnings.append(
+            f"only {count} grid points lie in the domain, so u is inaccurate; lower --spacing"
+        )
     if space.unreached:
         choice.warnings.append(
             f"{space.unreached:,} vertices lie in parts too small or thin for the grid, and get "

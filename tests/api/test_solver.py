@@ -45,6 +45,15 @@ def test_one_solver_serves_many_sources_and_its_solutions_outlive_it():
         solver.solve()
 
 
+@pytest.mark.parametrize("basis", ["weighted", "linear"])
+def test_a_singular_source_may_fall_on_a_grid_point(basis):
+    with gofd.Solver(gofd.shapes.disk(0.04), 0.5, spacing=1 / 60, basis=basis) as solver:
+        assert all(count % 2 for count in solver.solve().report.grid_shape)
+        # By symmetry of the operator, ∫u = ∫ f w, where w = (2/π) √(1 − r²) solves f = 1.
+        assert solver.solve("1/r").integral() == pytest.approx(np.pi, rel=0.02)
+        assert solver.solve("r/r").integral() == pytest.approx(solver.solve().integral(), rel=1e-7)
+
+
 def test_each_rank_gets_the_values_at_its_own_points(comm):
     u = gofd.solve(gofd.shapes.disk(0.05), 0.5)
     points = np.random.default_rng(comm.rank).uniform(-0.6, 0.6, (7 * comm.rank, 2))
@@ -76,6 +85,7 @@ def test_each_rank_gets_the_values_at_its_own_points(comm):
         ({"precondtioner": "none"}, "unknown option 'precondtioner'"),
         ({"min_height": 0.1}, "needs adapt"),
         ({"tol": 1e-12}, "needs an rtol"),
+        ({"petsc": "-pc_type icc"}, "PETSc refuses"),
         ({"petsc": "ksp_monitor"}, "options such as"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

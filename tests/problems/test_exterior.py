@@ -73,6 +73,13 @@ def test_far_data_agree_with_poissons_formula(shape, h, cut):
     assert u(np.zeros((1, mesh.dim)))[0] == pytest.approx(expected, rel=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore::gofd_mpi.GofdWarning")
+def test_data_that_grow_too_fast_are_reported():
+    mesh = gofd.shapes.interval()
+    assert "--exterior-radius" in gofd.solve(mesh, 0.5, exterior="x^2").report.warnings[0]
+    assert not gofd.solve(mesh, 0.75, exterior="x").report.warnings
+
+
 @pytest.mark.mpi
 def test_a_saved_solution_keeps_its_exterior_data(shared_path):
     mesh, path, points = gofd.shapes.interval(0.1), shared_path / "u.npz", [0.3, 2.0, -1e4]
