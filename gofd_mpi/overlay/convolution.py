@@ -50,7 +50,7 @@ class Convolution:
         beside: "Convolution | None" = None,
     ) -> None:
         self._faults = faults
-        planes, lines, points = self._shape = _as_3d(shape)
+        planes, lines, points = _as_3d(shape)
         plane_period, line_period, point_period = self._periods = _as_3d(periods)
         storage: np.ndarray | None = beside._transpose.storage if beside else None
         self._transpose: Transpose = Transpose(

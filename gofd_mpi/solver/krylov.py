@@ -80,6 +80,9 @@ class Krylov:
             self.problem.faults.raise_any()
             residuals += [start * norm / (self._history[0] or 1) for norm in self._history[1:]]
             reason = self.ksp.getConvergedReason()
+            # PETSc notices a curvature that changes sign, but not one that is always negative.
+            if reason > 0 and self._step.dot(self._residual) < 0:
+                reason = _Reason.DIVERGED_INDEFINITE_MAT
             if reason == _Reason.DIVERGED_INDEFINITE_MAT and make_definite(self.problem):
                 x.zeroEntries()
                 return self._iterate(load, x, rtol, budget)

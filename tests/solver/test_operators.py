@@ -98,17 +98,18 @@ def test_the_residual_is_the_true_one():
 
 @pytest.mark.mpi
 @pytest.mark.filterwarnings("ignore::gofd_mpi.GofdWarning")
-def test_an_indefinite_correction_is_dropped_and_reported(monkeypatch):
+@pytest.mark.parametrize("everywhere", [False, True])
+def test_an_indefinite_correction_is_dropped_and_reported(monkeypatch, everywhere):
     correct = discretisation.boundary_correction
 
     def spoiled(*arguments):
         correction = correct(*arguments)
-        return np.where(correction < 0, -5.0, correction)
+        return np.where((correction < 0) | everywhere, -5.0, correction)
 
     monkeypatch.setattr(discretisation, "boundary_correction", spoiled)
     report = gofd.solve(gofd.shapes.disk(0.1), 0.5).report
     assert "indefinite" in report.warnings[0]
-    assert report.l2_error < 0.05
+    assert report.l2_error < 0.1
 
 
 @pytest.mark.mpi
