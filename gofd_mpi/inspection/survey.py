@@ -52,7 +52,7 @@ def survey_solve(mesh: Mesh, s: float, options: Options, ranks: int) -> dict[str
         choice = choose_space(part, given_ids, s, options.weighted, grids, budget.admit, Clock())
         choice.space.close()
         grid, space, warnings = choice.space.samples.grid, choice.space.name, choice.warnings
-    # Beyond this, by the model in docs/scaling.md, latency takes over a fifth of an iteration.
+    # Beyond this, by the model in docs/scaling.md, latency takes over a quarter of an iteration.
     useful_ranks = min(grid.shape[0], math.ceil(math.sqrt(grid.size) / 16)) if mesh.dim > 1 else 1
     return {
         "ranks": ranks,
