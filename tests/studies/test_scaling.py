@@ -3,6 +3,7 @@ import json
 import math
 import os
 import shlex
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -277,3 +278,11 @@ def test_weak_efficiency_counts_the_sizes_and_iterations_reached(tmp_path):
     rows = table.tabulate(folder)
     assert (rows[1]["efficiency"], rows[1]["iteration_efficiency"]) == pytest.approx((0.8, 1))
     assert table.caveats(folder, rows) == ["the unknowns per rank range from 1,000 to 2,000"]
+
+
+def test_a_study_of_format_1_is_collected(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/fixtures/scaling_v1", tmp_path / "study")
+    rows = json.loads(run_gofd("study", "scaling", "--collect", "--out", folder, "--json").stdout)[
+        "rows"
+    ]
+    assert [(row["ranks"], row["unknowns"]) for row in rows] == [(n, 165801) for n in (1, 2, 4)]
