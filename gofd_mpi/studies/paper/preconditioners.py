@@ -72,7 +72,7 @@ def _iterate(mesh: Mesh, kernel: Kernel, **options: Any) -> tuple[Row, list[floa
     """Return the facts of a run and its residuals, whether it converges or not. Collective."""
     options |= {"kernel": kernel.name, "kernel_points": kernel.points, "rtol": _RTOL}
     with Solver(mesh, _S, **METHOD | options) as solver:
-        # A run that fails has no report to take the grid and the warnings from.
+        # Only the iteration is studied, so no solution is built.
         krylov, problem = solver._krylov, solver._krylov.problem
         load = problem.resources.keep(solver.load())
         try:
