@@ -6,6 +6,7 @@ import numpy as np
 
 from gofd_mpi.adaptation.functional import Cells
 from gofd_mpi.mesh.part import MeshPart
+from gofd_mpi.parallel.algebra import conjugate_gradients
 from gofd_mpi.parallel.collective import global_sum, offset
 from gofd_mpi.parallel.routing import unique_rows
 from gofd_mpi.parallel.runtime import PETSc
@@ -42,11 +43,8 @@ class NewtonSystem:
         # A rank with no rows would otherwise differ in this option, and assembly would hang.
         self._matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         self._step, self._force = self._matrix.createVecs()
-        self._solver = PETSc.KSP().create(comm)
-        self._solver.setOptionsPrefix("gofd_adapt_")
-        self._solver.setType("cg")
         # An incomplete factorisation is exact on a chain, but can be indefinite on other meshes.
-        self._solver.getPC().setType("bjacobi" if dim == 1 else "sor")
+        self._solver = conjugate_gradients(self._matrix, "adapt_", "bjacobi" if dim == 1 else "sor")
         self._solver.setNormType(PETSc.KSP.NormType.NATURAL)
         self._solver.setTolerances(rtol=1e-3, max_it=2000)
 
