@@ -44,6 +44,5 @@ def write_function(
     if path.suffix.lower() == ".npz":
         save(function, path, metadata, plain_fields=more_fields)
     else:
-        write_fields(
-            function.part.with_fields(u=function.at_vertices(), **more_fields), path, metadata
-        )
+        part = function.part.with_fields(u=function.at_vertices(), **more_fields)
+        _WRITERS[path.suffix.lower()](part, path, metadata)
