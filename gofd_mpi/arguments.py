@@ -6,6 +6,8 @@ from numbers import Integral, Real
 
 from gofd_mpi.errors import InputError
 
+SHAPE_DIMS = {"interval": 1, "disk": 2, "ball": 3, "square": 2, "cube": 3, "lshape": 2}
+
 
 def fractional_order(s: object) -> float:
     """Return `s`, which must lie strictly between 0 and 1."""

@@ -4,15 +4,14 @@ import argparse
 from dataclasses import fields
 from typing import Any
 
+from gofd_mpi.arguments import SHAPE_DIMS
 from gofd_mpi.cli.parsing import number, number_or_name
 from gofd_mpi.kernels import KERNELS
 from gofd_mpi.solver.options import BASES, PRECONDITIONERS, Options
 
-SHAPES = ("interval", "disk", "ball", "square", "cube", "lshape")
-
 
 def add_mesh(parser: argparse.ArgumentParser, *, needs_s: bool = True) -> None:
-    parser.add_argument("mesh", metavar="MESH", help=f"a file, or one of {', '.join(SHAPES)}")
+    parser.add_argument("mesh", metavar="MESH", help=f"a file, or one of {', '.join(SHAPE_DIMS)}")
     parser.add_argument(
         "--s", type=number, required=needs_s, default=0.5, help="the order, between 0 and 1"
     )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from gofd_mpi import arguments
 from gofd_mpi.api.mesh import Mesh
-from gofd_mpi.cli.flags import SHAPES
+from gofd_mpi.arguments import SHAPE_DIMS
 from gofd_mpi.errors import MeshError
 from gofd_mpi.mesh.builtin import mesh_shape
 from gofd_mpi.parallel.collective import on_root
@@ -20,11 +20,11 @@ def load_mesh(args: argparse.Namespace) -> Mesh:
     comm = MPI.COMM_WORLD
     arguments.fractional_order(args.s)
     limit = MemoryLimit.of(comm, getattr(args, "max_memory", None))
-    if args.mesh in SHAPES:
+    if args.mesh in SHAPE_DIMS:
         h = DEFAULT_H if args.h is None else arguments.positive("h", args.h)
         mesh = Mesh._wrap(mesh_shape(args.mesh, h, comm, limit))
     elif on_root(comm, lambda: not Path(args.mesh).suffix and not Path(args.mesh).exists()):
-        raise MeshError(f"{args.mesh}: no such file, and the shapes are {', '.join(SHAPES)}")
+        raise MeshError(f"{args.mesh}: no such file, and the shapes are {', '.join(SHAPE_DIMS)}")
     else:
         mesh = Mesh.read(args.mesh, h=args.h)
     say(comm, f"mesh: {mesh.dim}D, {mesh.num_vertices:,} vertices, {mesh.num_cells:,} cells")

@@ -7,7 +7,8 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gofd_mpi.cli import flags, solve
+from gofd_mpi.arguments import SHAPE_DIMS
+from gofd_mpi.cli import solve
 from gofd_mpi.cli.console import Console
 from gofd_mpi.cli.parsing import Parser, number
 from gofd_mpi.errors import GofdError, GofdWarning, InputError
@@ -33,7 +34,7 @@ def add_parser(studies: argparse._SubParsersAction) -> None:
         ],
     )
     parser.add_argument(
-        "mesh", nargs="?", metavar="MESH", help=f"a file, or {', '.join(flags.SHAPES)} (ball)"
+        "mesh", nargs="?", metavar="MESH", help=f"a file, or {', '.join(SHAPE_DIMS)} (ball)"
     )
     add = parser.add_mutually_exclusive_group(required=True).add_argument
     add("--strong", action="store_true", help="the same problem on each rank count")

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gofd_mpi import arguments
+from gofd_mpi.arguments import SHAPE_DIMS
 from gofd_mpi.errors import InputError, MeshError
 
-_SHAPE_DIMS = {"interval": 1, "disk": 2, "square": 2, "lshape": 2, "ball": 3, "cube": 3}
 _DEFAULT_H = {1: 1e-5, 2: 0.004, 3: 0.028}  # Each gives a few hundred thousand unknowns.
 
 
@@ -40,10 +40,10 @@ class Study:
     ) -> "Study":
         """Check the arguments, and fill in the defaults."""
         digest = None
-        if mesh in _SHAPE_DIMS:
-            if dim not in (None, _SHAPE_DIMS[mesh]):
-                raise InputError(f"the {mesh} has dimension {_SHAPE_DIMS[mesh]}, not {dim}")
-            dim = _SHAPE_DIMS[mesh]
+        if mesh in SHAPE_DIMS:
+            if dim not in (None, SHAPE_DIMS[mesh]):
+                raise InputError(f"the {mesh} has dimension {SHAPE_DIMS[mesh]}, not {dim}")
+            dim = SHAPE_DIMS[mesh]
             h = _DEFAULT_H[dim] if h is None else h
         else:
             digest, mesh = _digest(Path(mesh)), str(Path(mesh).absolute())
@@ -79,6 +79,6 @@ def _digest(path: Path) -> str:
                 digest.update(block)
     except OSError as error:
         raise MeshError(
-            f"{path}: {error.strerror}, and the shapes are {', '.join(_SHAPE_DIMS)}"
+            f"{path}: {error.strerror}, and the shapes are {', '.join(SHAPE_DIMS)}"
         ) from None
     return digest.hexdigest()
