@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from gofd_mpi.api.solution import Solution
     from gofd_mpi.api.solve import solve
     from gofd_mpi.api.solver import Solver
-    from gofd_mpi.problems.report import Report
+    from gofd_mpi.reports.report import Report
 
 __all__ = [
     "ConvergenceError",
@@ -57,7 +57,7 @@ __all__ = [
 _HOMES = {
     "Eigenpairs": "api.eigen",
     "Mesh": "api.mesh",
-    "Report": "problems.report",
+    "Report": "reports.report",
     "Solution": "api.solution",
     "Solver": "api.solver",
     "adapt": "api.mesh",

@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 import gofd_mpi as gofd
-from gofd_mpi.problems.closed_forms import ball_mixed
+from gofd_mpi.operators.closed_forms import ball_mixed
 
 ORDERS = (0.25, 0.5, 0.75)
 INTEGRALS = {"square": (2.8599, 1.8190, 1.0524), "lshape": (1.8845, 1.0239, 0.4928)}

@@ -19,7 +19,7 @@ import graded
 from launching import run_gofd_report
 
 import gofd_mpi as gofd
-from gofd_mpi.problems.closed_forms import ball_constant, gaussian_peak
+from gofd_mpi.operators.closed_forms import ball_constant, gaussian_peak
 
 DISKS = ("disk", 1 / 22, [[0, 0], [300, 0], [150, 260]])
 BALLS = ("ball", 0.14, [[0, 0, 0], [30, 0, 0], [15, 26, 0], [15, 9, 24]])

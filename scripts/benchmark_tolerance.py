@@ -23,7 +23,7 @@ import graded
 import references
 
 import gofd_mpi as gofd
-from gofd_mpi.problems.closed_forms import ball_mixed, gaussian_peak
+from gofd_mpi.operators.closed_forms import ball_mixed, gaussian_peak
 
 #: A reference's tolerance is so many times smaller than the least that it judges.
 MARGIN = 10

@@ -8,11 +8,12 @@ from pathlib import Path
 
 import gofd_mpi as gofd
 from gofd_mpi.io.write import metadata
-from gofd_mpi.problems import checkpoint, reporting
+from gofd_mpi.problems import checkpoint
+from gofd_mpi.reports import record
 
 FOLDER = Path(__file__).parent.parent / "tests" / "fixtures"
 
-reporting.host_name = lambda: "localhost"
+record.host_name = lambda: "localhost"
 
 u = gofd.solve(gofd.shapes.disk(0.2), s=0.5, f=1.0)
 writers = {

@@ -8,7 +8,7 @@ from launching import run_gofd
 
 import gofd_mpi as gofd
 from gofd_mpi.cli import make_parser
-from gofd_mpi.discretisation.options import Options
+from gofd_mpi.planning.options import Options
 
 #: Made by the package, not by users.
 RESULTS = ("Eigenpairs", "Report", "Solution")

@@ -7,7 +7,7 @@ from typing import Any
 from gofd_mpi.api.inputs import Inputs
 from gofd_mpi.api.mesh import Mesh, local_mesh_of
 from gofd_mpi.api.solution import Solution
-from gofd_mpi.discretisation.coefficients import Data
+from gofd_mpi.data.functions import Data
 from gofd_mpi.errors import InputError
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.log import warn

@@ -11,14 +11,14 @@ from gofd_mpi.api.inputs import Inputs
 from gofd_mpi.api.mesh import Mesh, local_mesh_of
 from gofd_mpi.api.solution import Solution
 from gofd_mpi.common import arguments
+from gofd_mpi.estimates.goals import EigenvalueGoal
+from gofd_mpi.estimates.tolerance import refine_until
 from gofd_mpi.io import write as output
 from gofd_mpi.io.write.destination import PathLike
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.log import warn
-from gofd_mpi.problems.eigenvalues import load_slepc, solve_eigenproblem
-from gofd_mpi.problems.goals import EigenvalueGoal
-from gofd_mpi.problems.report import Report
-from gofd_mpi.problems.tolerance import refine_until
+from gofd_mpi.reports.report import Report
+from gofd_mpi.solvers.eigenvalues import load_slepc, solve_eigenproblem
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ from gofd_mpi.api.mesh import Mesh, local_mesh_of
 from gofd_mpi.api.solution import Solution
 from gofd_mpi.common import arguments
 from gofd_mpi.common.messages import option
-from gofd_mpi.discretisation.coefficients import Data
-from gofd_mpi.discretisation.nonlinear import Nonlinearity, Term
-from gofd_mpi.discretisation.sources import PointSources, Sources
+from gofd_mpi.data.functions import Data
+from gofd_mpi.data.point_sources import PointSources, Sources
+from gofd_mpi.equations.nonlinear import Nonlinearity, Term
 from gofd_mpi.errors import InputError
 from gofd_mpi.io.write import check_destination, refuse_overlaps
 from gofd_mpi.io.write.destination import PathLike
@@ -21,7 +21,7 @@ from gofd_mpi.parallel.log import warn
 from gofd_mpi.parallel.stopping import StopRequests
 from gofd_mpi.problems.checkpoint import stop_file
 from gofd_mpi.problems.evolution import Evolution, Schedule
-from gofd_mpi.problems.stepping import LEAST_STEP
+from gofd_mpi.stepping.bdf import LEAST_STEP
 
 
 @collective

@@ -7,8 +7,7 @@ from typing import Any
 from gofd_mpi.api.mesh import Mesh, adapt, local_mesh_of
 from gofd_mpi.common import arguments
 from gofd_mpi.common.messages import option
-from gofd_mpi.discretisation.coefficients import Data, Function, interpret, named_field
-from gofd_mpi.discretisation.options import Options
+from gofd_mpi.data.functions import Data, Function, interpret, named_field
 from gofd_mpi.discretisation.system import System
 from gofd_mpi.errors import InputError
 from gofd_mpi.mesh.local import LocalMesh
@@ -17,7 +16,8 @@ from gofd_mpi.parallel.algebra import close_when_dropped
 from gofd_mpi.parallel.collective import collective, fail_together
 from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.memory import MemoryLimit
-from gofd_mpi.solvers.krylov import Krylov, make_preconditioner
+from gofd_mpi.planning.options import Options
+from gofd_mpi.solvers.linear import Krylov, make_preconditioner
 
 
 @collective

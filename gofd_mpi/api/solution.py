@@ -14,8 +14,8 @@ from gofd_mpi.api.mesh import Mesh
 from gofd_mpi.api.pickling import packed, unpacked
 from gofd_mpi.api.points import Points
 from gofd_mpi.common import arguments
-from gofd_mpi.discretisation.coefficients import Data, Distributed, point_function
-from gofd_mpi.discretisation.options import Options
+from gofd_mpi.data.exterior import Exterior
+from gofd_mpi.data.functions import Data, Distributed, point_function
 from gofd_mpi.errors import InputError
 from gofd_mpi.io import write as output
 from gofd_mpi.io.write.destination import PathLike
@@ -26,9 +26,9 @@ from gofd_mpi.mesh.gradient import Gradient
 from gofd_mpi.parallel.collective import collective, fail_together
 from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.runtime import MPI
+from gofd_mpi.planning.options import Options
 from gofd_mpi.problems.energy import energy
-from gofd_mpi.problems.exterior import Exterior
-from gofd_mpi.problems.report import Report, report_from_dict
+from gofd_mpi.reports.report import Report, report_from_dict
 
 if TYPE_CHECKING:
     import meshio

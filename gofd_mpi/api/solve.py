@@ -7,15 +7,15 @@ from typing import Any
 from gofd_mpi.api.inputs import Inputs
 from gofd_mpi.api.mesh import Mesh, local_mesh_of
 from gofd_mpi.api.solution import Solution
-from gofd_mpi.discretisation.coefficients import Data
-from gofd_mpi.discretisation.nonlinear import Nonlinearity, Term
-from gofd_mpi.discretisation.sources import PointSources, Sources
+from gofd_mpi.data.exterior import Exterior
+from gofd_mpi.data.functions import Data
+from gofd_mpi.data.point_sources import PointSources, Sources
+from gofd_mpi.equations.nonlinear import Nonlinearity, Term
+from gofd_mpi.estimates.goals import SolutionGoal
+from gofd_mpi.estimates.tolerance import refine_until
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.log import warn
-from gofd_mpi.problems.exterior import Exterior
-from gofd_mpi.problems.goals import SolutionGoal
 from gofd_mpi.problems.steady import SteadyProblem, solve_steady
-from gofd_mpi.problems.tolerance import refine_until
 
 
 @collective

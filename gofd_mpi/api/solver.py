@@ -10,22 +10,22 @@ from gofd_mpi.api.inputs import set_up
 from gofd_mpi.api.mesh import Mesh, local_mesh_of
 from gofd_mpi.api.solution import Solution
 from gofd_mpi.common import arguments
-from gofd_mpi.discretisation.coefficients import Data, interpret
-from gofd_mpi.discretisation.data import Density
-from gofd_mpi.discretisation.nonlinear import Nonlinearity, Term
-from gofd_mpi.discretisation.options import Options
-from gofd_mpi.discretisation.sources import PointSources, Sources
+from gofd_mpi.data.exterior import Exterior
+from gofd_mpi.data.functions import Data, interpret
+from gofd_mpi.data.point_sources import PointSources, Sources
+from gofd_mpi.data.rough import Density
 from gofd_mpi.discretisation.system import System
+from gofd_mpi.equations.nonlinear import Nonlinearity, Term
 from gofd_mpi.errors import GofdError, InputError
 from gofd_mpi.parallel.algebra import Resources, close_when_dropped
 from gofd_mpi.parallel.collective import collective, fail_together
 from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.log import warn
 from gofd_mpi.parallel.runtime import PETSc
-from gofd_mpi.problems.exterior import Exterior
-from gofd_mpi.problems.reporting import Record
+from gofd_mpi.planning.options import Options
 from gofd_mpi.problems.steady import SteadyProblem, solve_steady
-from gofd_mpi.solvers.krylov import Krylov
+from gofd_mpi.reports.record import Record
+from gofd_mpi.solvers.linear import Krylov
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator

@@ -10,7 +10,7 @@ import gofd_mpi
 from gofd_mpi.cli import flags
 from gofd_mpi.cli.console import Console
 from gofd_mpi.cli.flags import number
-from gofd_mpi.problems.report import describe_grid
+from gofd_mpi.reports.report import describe_grid
 
 
 def add_solve(commands: argparse._SubParsersAction) -> None:
@@ -215,7 +215,7 @@ def add_check(commands: argparse._SubParsersAction) -> None:
 def _check(args: argparse.Namespace, console: Console) -> int:
     from gofd_mpi.cli.diagnosis import diagnose
     from gofd_mpi.parallel.runtime import MPI
-    from gofd_mpi.problems.reporting import versions
+    from gofd_mpi.reports.record import versions
 
     findings = diagnose(MPI.COMM_WORLD)
     ok = all(finding.ok for finding in findings if finding.required)

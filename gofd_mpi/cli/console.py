@@ -11,9 +11,9 @@ import warnings
 from typing import Any, TextIO
 
 from gofd_mpi.common.messages import tolerating_closed_pipe
-from gofd_mpi.discretisation.options import parse_petsc_options
 from gofd_mpi.errors import ConvergenceError, GofdError, GofdWarning, InstallationError
 from gofd_mpi.parallel.launch import abort, launcher_rank
+from gofd_mpi.planning.options import parse_petsc_options
 
 #: PETSc reads these once, as it starts, and with no prefix.
 _GLOBAL_PETSC_OPTIONS = ("log_", "info", "options_", "memory_view", "malloc", "on_error", "fp_trap")

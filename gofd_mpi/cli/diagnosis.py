@@ -11,9 +11,9 @@ from gofd_mpi import shapes
 from gofd_mpi.api.eigen import eigen
 from gofd_mpi.api.solve import solve
 from gofd_mpi.errors import GofdError, InstallationError
+from gofd_mpi.operators.closed_forms import ball_mixed
 from gofd_mpi.parallel.collective import collective, fail_together, global_max
 from gofd_mpi.parallel.runtime import MPI, PETSc
-from gofd_mpi.problems.closed_forms import ball_mixed
 
 _DISK_EIGENVALUE = 2.006119033  # This is the lowest one, at s = ½.
 _TOLERANCE = 2e-3  # This bound on the errors of the two trial runs is a matter of taste.

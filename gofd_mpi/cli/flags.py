@@ -10,9 +10,9 @@ from dataclasses import fields
 from typing import Any, NoReturn
 
 from gofd_mpi.common.arguments import SHAPES
-from gofd_mpi.discretisation.options import BASES, DECOMPOSITIONS, PRECONDITIONERS, Options
 from gofd_mpi.errors import InputError
 from gofd_mpi.lattice.kernels import KERNELS
+from gofd_mpi.planning.options import BASES, DECOMPOSITIONS, PRECONDITIONERS, Options
 
 #: Beside the fields of `Options`, these go to the library from the commands that have them.
 _KEYWORDS = (

@@ -19,9 +19,7 @@ from gofd_mpi.cli.job import load_mesh
 from gofd_mpi.cli.survey import sizes_of_solve, survey_mesh, survey_solve
 from gofd_mpi.common import arguments
 from gofd_mpi.common.arguments import SHAPES
-from gofd_mpi.discretisation.options import Options
 from gofd_mpi.discretisation.resolution import Search
-from gofd_mpi.discretisation.spacing import POINTS_PER_VERTEX, GridPlan, plan_grid
 from gofd_mpi.errors import ResourceError
 from gofd_mpi.lattice.covering import MOST_BOX_POINTS
 from gofd_mpi.lattice.grid import Grid
@@ -33,6 +31,8 @@ from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.memory import MemoryLimit
 from gofd_mpi.parallel.routing import Rendezvous
 from gofd_mpi.parallel.runtime import MPI
+from gofd_mpi.planning.options import Options
+from gofd_mpi.planning.spacing import POINTS_PER_VERTEX, GridPlan, plan_grid
 from gofd_mpi.shapes import DEFAULT_H
 
 # These are matters of taste.

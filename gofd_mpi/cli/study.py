@@ -10,8 +10,8 @@ from gofd_mpi.cli.commands import add_solve
 from gofd_mpi.cli.console import Console
 from gofd_mpi.cli.flags import Parser, number
 from gofd_mpi.common.arguments import SHAPES
-from gofd_mpi.discretisation.options import Options
 from gofd_mpi.errors import GofdError, InputError
+from gofd_mpi.planning.options import Options
 
 _PAPER_STUDIES = {
     "kernels": "the kernels' errors and times, beside the paper's",
@@ -50,8 +50,8 @@ def add_study(commands: argparse._SubParsersAction) -> None:
 
 
 def _paper(args: argparse.Namespace, console: Console) -> None:
-    from gofd_mpi.cli.studies.paper import run_study
     from gofd_mpi.parallel.runtime import MPI
+    from gofd_mpi.studies.paper import run_study
 
     written = run_study(MPI.COMM_WORLD, args.study, args.out, args.full)
     console.result("\n".join(f"wrote {path}" for path in written), {})
@@ -110,13 +110,13 @@ def _scaling(args: argparse.Namespace, console: Console) -> None:
 
 
 def _run_scaling(args: argparse.Namespace, console: Console) -> None:
-    from gofd_mpi.cli.studies.scaling import results, runs
-    from gofd_mpi.cli.studies.scaling.study import FORMAT_VERSION, Folder, Study
+    from gofd_mpi.studies.scaling import results, runs
+    from gofd_mpi.studies.scaling.study import FORMAT_VERSION, Folder, Study
 
     runs.require_one_process()
     _check_flags(args)
     if args.collect:
-        return results.collect(Folder.read(args.out), console)
+        return results.collect(Folder.read(args.out), console.result)
     problem = {name: value for name in _PROBLEM if (value := getattr(args, name)) is not None}
     study = Study.of("weak" if args.weak else "strong", **problem)
     directives = [runs.directive(option) for option in args.sbatch or []]
@@ -126,7 +126,7 @@ def _run_scaling(args: argparse.Namespace, console: Console) -> None:
     missing = [ranks for ranks in args.ranks if not folder.report(ranks)]
     if not (args.slurm and missing):
         runs.run_here(folder, missing, args.launcher or ["mpirun"])
-        return results.collect(folder, console)
+        return results.collect(folder, console.result)
 
     jobs, lines = [], []
     for ranks in missing:

@@ -4,16 +4,16 @@ from dataclasses import replace
 from typing import Any
 
 from gofd_mpi.api.mesh import Mesh
-from gofd_mpi.discretisation.budget import Budget
-from gofd_mpi.discretisation.options import Options
 from gofd_mpi.discretisation.resolution import Search
-from gofd_mpi.discretisation.spacing import plan_grid, smallest_height
 from gofd_mpi.lattice.decomposition import useful_ranks
 from gofd_mpi.lattice.overlay import Overlay
 from gofd_mpi.mesh.geometry import qualities
 from gofd_mpi.parallel.collective import collective, global_min, global_sum
 from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.memory import BASELINE_BYTES
+from gofd_mpi.planning.budget import Budget
+from gofd_mpi.planning.options import Options
+from gofd_mpi.planning.spacing import plan_grid, smallest_height
 
 FORMAT_VERSION = 1
 

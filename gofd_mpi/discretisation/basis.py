@@ -11,7 +11,7 @@ from gofd_mpi.discretisation.ghosted import GhostedMesh
 from gofd_mpi.lattice.operator import GridOperator
 
 if TYPE_CHECKING:
-    from gofd_mpi.discretisation.quadrature import Samples
+    from gofd_mpi.discretisation.samples import Samples
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from gofd_mpi.discretisation.gram import gram_matrix
 from gofd_mpi.discretisation.location import hat_arrays
-from gofd_mpi.discretisation.quadrature import Samples
+from gofd_mpi.discretisation.samples import Samples
 from gofd_mpi.discretisation.space import Space
 from gofd_mpi.lattice.tiles import Tiles
 from gofd_mpi.mesh.geometry import chunks

@@ -10,14 +10,14 @@ from gofd_mpi.discretisation.gram import (
     scaled_spectrum,
     transposed_rows,
 )
-from gofd_mpi.discretisation.levels import TOLERANCE
 from gofd_mpi.discretisation.location import hat_arrays
-from gofd_mpi.discretisation.quadrature import Samples
+from gofd_mpi.discretisation.samples import Samples
 from gofd_mpi.discretisation.space import Space
 from gofd_mpi.parallel.algebra import Resources, aij
 from gofd_mpi.parallel.collective import global_any, global_max, global_sum
 from gofd_mpi.parallel.routing import Rendezvous
 from gofd_mpi.parallel.runtime import PETSc
+from gofd_mpi.planning.levels import TOLERANCE
 
 # All are matters of taste.
 _LEAST_DIAGONAL = 0.1  # The squares of a resolved hat function at the samples sum to this much.

@@ -8,12 +8,9 @@ from gofd_mpi.common.messages import Concern, Diagnostic, option
 from gofd_mpi.discretisation.ghosted import GhostedMesh
 from gofd_mpi.discretisation.grid_space import GridSpace
 from gofd_mpi.discretisation.laplace import attach_distance
-from gofd_mpi.discretisation.levels import TOLERANCE
 from gofd_mpi.discretisation.mesh_space import MeshSpace
-from gofd_mpi.discretisation.planning import Planner, describe_coarseness, layout_for
-from gofd_mpi.discretisation.quadrature import Samples
+from gofd_mpi.discretisation.samples import Samples
 from gofd_mpi.discretisation.space import Space
-from gofd_mpi.discretisation.spacing import GridPlan
 from gofd_mpi.discretisation.weighted import POINTS_ACROSS
 from gofd_mpi.errors import InputError
 from gofd_mpi.lattice.grid import Grid
@@ -22,6 +19,9 @@ from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import collective, global_any, global_sum
 from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.log import say
+from gofd_mpi.planning.levels import TOLERANCE
+from gofd_mpi.planning.plan import Planner, describe_coarseness, layout_for
+from gofd_mpi.planning.spacing import GridPlan
 
 # All are matters of taste.
 _LEAST_REFINEMENT = 0.95  # One grid is worth another try below this part of the last spacing.

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from gofd_mpi.discretisation.quadrature import Samples
+from gofd_mpi.discretisation.samples import Samples
 from gofd_mpi.parallel.algebra import Resources
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.runtime import PETSc

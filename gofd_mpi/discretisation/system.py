@@ -8,16 +8,14 @@ from typing import cast
 import numpy as np
 
 from gofd_mpi.common.messages import Concern, Diagnostic, option
-from gofd_mpi.discretisation.coefficients import (
+from gofd_mpi.data.functions import (
     EarlierSolution,
     Function,
     PointFunction,
     VertexField,
 )
-from gofd_mpi.discretisation.data import Density, Integrator
-from gofd_mpi.discretisation.options import Options
+from gofd_mpi.data.rough import Density, Integrator
 from gofd_mpi.discretisation.resolution import Search
-from gofd_mpi.discretisation.spacing import plan_grid
 from gofd_mpi.errors import InputError
 from gofd_mpi.lattice.decomposition import Decomposition
 from gofd_mpi.lattice.nested import NestedOperator
@@ -38,6 +36,8 @@ from gofd_mpi.parallel.collective import (
 from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.log import say
 from gofd_mpi.parallel.runtime import PETSc
+from gofd_mpi.planning.options import Options
+from gofd_mpi.planning.spacing import plan_grid
 
 _SURE_PART = 0.9  # By taste, the discrete eigenvalue is sure to exceed this part of a true bound.
 

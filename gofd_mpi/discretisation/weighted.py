@@ -20,7 +20,7 @@ from gofd_mpi.lattice.operator import GridOperator
 from gofd_mpi.parallel.collective import global_any, global_quantile
 
 if TYPE_CHECKING:
-    from gofd_mpi.discretisation.quadrature import Samples
+    from gofd_mpi.discretisation.samples import Samples
 
 # These three are matters of taste. With 3 points across, ∫u on a strip is off by up to a quarter.
 POINTS_ACROSS = 12

@@ -8,8 +8,8 @@ import numpy as np
 
 from gofd_mpi.common.messages import Concern, Diagnostic
 from gofd_mpi.common.rows import scramble
-from gofd_mpi.discretisation.coefficients import Function, PointFunction, VertexField
-from gofd_mpi.discretisation.data import Density
+from gofd_mpi.data.functions import Function, PointFunction, VertexField
+from gofd_mpi.data.rough import Density
 from gofd_mpi.discretisation.system import System
 from gofd_mpi.errors import InputError
 from gofd_mpi.io import write as output
@@ -19,7 +19,7 @@ from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import collective, global_any, global_max, global_sum
 from gofd_mpi.parallel.routing import Rendezvous
 from gofd_mpi.parallel.runtime import PETSc
-from gofd_mpi.problems.report import Report
+from gofd_mpi.reports.report import Report
 
 FORMAT_VERSION = 2
 

@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
-from gofd_mpi.discretisation.coefficients import point_function
-from gofd_mpi.discretisation.options import Options
+from gofd_mpi.data.exterior import Exterior, operator_on_lift
+from gofd_mpi.data.functions import point_function
 from gofd_mpi.discretisation.system import System
 from gofd_mpi.mesh.combination import in_parts
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.parallel.collective import collective, global_sum
 from gofd_mpi.parallel.context import RunContext
-from gofd_mpi.problems.exterior import Exterior, operator_on_lift
+from gofd_mpi.planning.options import Options
 
 
 @collective

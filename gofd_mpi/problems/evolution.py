@@ -9,11 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from gofd_mpi.common.messages import Concern, Diagnostic, option
-from gofd_mpi.discretisation.coefficients import Function
-from gofd_mpi.discretisation.data import Density, Detail
-from gofd_mpi.discretisation.nonlinear import Nonlinearity
-from gofd_mpi.discretisation.sources import PointSources
+from gofd_mpi.data.functions import Function
+from gofd_mpi.data.point_sources import PointSources
+from gofd_mpi.data.rough import Density, Detail
 from gofd_mpi.discretisation.system import System
+from gofd_mpi.equations.adequacy import (
+    data_warnings,
+    layer_warnings,
+    overshoot_warnings,
+    source_response,
+)
+from gofd_mpi.equations.nonlinear import Nonlinearity
 from gofd_mpi.errors import InputError, Interrupted
 from gofd_mpi.io.write import TimeSeries
 from gofd_mpi.io.write.destination import PathLike
@@ -22,19 +28,13 @@ from gofd_mpi.parallel.collective import collective, global_max, global_min, glo
 from gofd_mpi.parallel.log import Heartbeat, say
 from gofd_mpi.parallel.runtime import PETSc
 from gofd_mpi.parallel.stopping import StopRequests
-from gofd_mpi.problems.adequacy import (
-    data_warnings,
-    layer_warnings,
-    overshoot_warnings,
-    source_response,
-)
 from gofd_mpi.problems.checkpoint import load_checkpoint, save_checkpoint
-from gofd_mpi.problems.forcing import Forcing
-from gofd_mpi.problems.kinetics import Kinetics
-from gofd_mpi.problems.report import Report
-from gofd_mpi.problems.reporting import Record
-from gofd_mpi.problems.stepping import Stepper
-from gofd_mpi.solvers.preconditioner import Preconditioner
+from gofd_mpi.reports.record import Record
+from gofd_mpi.reports.report import Report
+from gofd_mpi.solvers.preconditioners.base import Preconditioner
+from gofd_mpi.stepping.bdf import Stepper
+from gofd_mpi.stepping.forcing import Forcing
+from gofd_mpi.stepping.kinetics import Kinetics
 
 _RECENT_STEPS = 20  # By taste, the time left is judged by the pace of so many steps.
 _UNITS = ((3600, "h"), (60, "min"), (1, "s"))

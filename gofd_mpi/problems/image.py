@@ -3,15 +3,15 @@
 import numpy as np
 
 from gofd_mpi.common.messages import Diagnostic
-from gofd_mpi.discretisation.coefficients import Function
-from gofd_mpi.discretisation.data import Density, Detail
+from gofd_mpi.data.functions import Function
+from gofd_mpi.data.rough import Density, Detail
 from gofd_mpi.discretisation.system import System
+from gofd_mpi.equations.adequacy import data_warnings
 from gofd_mpi.mesh.function import CellFinder, MeshFunction
 from gofd_mpi.parallel.collective import collective
-from gofd_mpi.problems.adequacy import data_warnings
-from gofd_mpi.problems.report import Report
-from gofd_mpi.problems.reporting import Record
-from gofd_mpi.solvers.preconditioner import Preconditioner
+from gofd_mpi.reports.record import Record
+from gofd_mpi.reports.report import Report
+from gofd_mpi.solvers.preconditioners.base import Preconditioner
 
 
 @collective

@@ -7,12 +7,12 @@ import numpy as np
 from gofd_mpi.common.messages import Concern, Diagnostic, option
 from gofd_mpi.common.rows import scramble
 from gofd_mpi.discretisation.system import System
+from gofd_mpi.equations.adequacy import eigenvalue_error
 from gofd_mpi.errors import ConvergenceError
 from gofd_mpi.parallel.algebra import Resources
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.runtime import PETSc
-from gofd_mpi.problems.adequacy import eigenvalue_error
-from gofd_mpi.solvers.krylov import Krylov
+from gofd_mpi.solvers.linear import Krylov
 
 # All are matters of taste.
 _CLOSE = 0.02  # An eigenvalue within this relative distance gets a warning,

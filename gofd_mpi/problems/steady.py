@@ -6,25 +6,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gofd_mpi.common.messages import Concern, Diagnostic, option
-from gofd_mpi.discretisation.coefficients import Function
-from gofd_mpi.discretisation.data import Density
-from gofd_mpi.discretisation.nonlinear import Nonlinearity, NonlinearTerm
-from gofd_mpi.discretisation.sources import PointSources
+from gofd_mpi.data.exterior import Exterior, lift
+from gofd_mpi.data.functions import Function
+from gofd_mpi.data.point_sources import PointSources
+from gofd_mpi.data.rough import Density
 from gofd_mpi.discretisation.system import System
+from gofd_mpi.equations.adequacy import data_warnings, layer_warnings, source_response
+from gofd_mpi.equations.nonlinear import Nonlinearity, NonlinearTerm
+from gofd_mpi.equations.obstacle import Obstacle
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.mesh.local import LocalMesh
+from gofd_mpi.operators.closed_forms import ball_constant
 from gofd_mpi.parallel.algebra import Resources
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.runtime import PETSc
-from gofd_mpi.problems.adequacy import data_warnings, layer_warnings, source_response
-from gofd_mpi.problems.closed_forms import ball_constant
-from gofd_mpi.problems.exterior import Exterior, lift
-from gofd_mpi.problems.obstacle import Obstacle
-from gofd_mpi.problems.report import Report
-from gofd_mpi.problems.reporting import Record
 from gofd_mpi.problems.resonance import resonance_diagnostics
+from gofd_mpi.reports.record import Record
+from gofd_mpi.reports.report import Report
 from gofd_mpi.solvers.active_set import ActiveSet
-from gofd_mpi.solvers.krylov import Krylov
+from gofd_mpi.solvers.linear import Krylov
 from gofd_mpi.solvers.newton import Newton, Residual
 
 

@@ -12,7 +12,7 @@ from gofd_mpi.parallel.algebra import Shell, conjugate_gradients
 from gofd_mpi.parallel.collective import collective, global_sum
 from gofd_mpi.parallel.log import Heartbeat
 from gofd_mpi.parallel.runtime import PETSc
-from gofd_mpi.solvers.krylov import apply_user_options
+from gofd_mpi.solvers.linear import apply_user_options
 from gofd_mpi.solvers.newton import Course, Residual
 
 # While the active set moves, a step's solve reduces the residual by the first factor. Once under

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from gofd_mpi.common.messages import Concern, Diagnostic, option
-from gofd_mpi.discretisation.nonlinear import NonlinearTerm
-from gofd_mpi.discretisation.options import Options
 from gofd_mpi.discretisation.system import System
+from gofd_mpi.equations.nonlinear import NonlinearTerm
 from gofd_mpi.errors import ConvergenceError
 from gofd_mpi.parallel.algebra import PREFIX, Resources
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.log import Heartbeat
 from gofd_mpi.parallel.runtime import PETSc
-from gofd_mpi.solvers.krylov import apply_user_options, relax, suit_method
-from gofd_mpi.solvers.preconditioner import Preconditioner
+from gofd_mpi.planning.options import Options
+from gofd_mpi.solvers.linear import apply_user_options, relax, suit_method
+from gofd_mpi.solvers.preconditioners.base import Preconditioner
 
 _Reason = PETSc.SNES.ConvergedReason
 

@@ -7,7 +7,7 @@ import pytest
 from references import BALL_INTEGRAL, DISK_INTEGRAL, INTERVAL_INTEGRAL, ORDERS, POLYGON_INTEGRALS
 
 import gofd_mpi as gofd
-from gofd_mpi.problems.closed_forms import ball_constant, ball_mixed
+from gofd_mpi.operators.closed_forms import ball_constant, ball_mixed
 
 # Vertices, and L² errors for each s, of an independent serial code on Gmsh's meshes. They are
 # this project's own measurements against the closed form `ball_mixed`, rounded to two digits.

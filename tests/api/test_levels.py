@@ -15,7 +15,7 @@ from meshes import rectangle
 from references import DISK_INTEGRAL, INTERVAL_INTEGRAL, LSHAPE_INTEGRAL, eigenvalues
 
 import gofd_mpi as gofd
-from gofd_mpi.problems.closed_forms import ball_constant, ball_mixed, gaussian_peak
+from gofd_mpi.operators.closed_forms import ball_constant, ball_mixed, gaussian_peak
 
 
 @pytest.fixture(autouse=True)

@@ -17,8 +17,8 @@ from references import eigenvalues
 from scipy.sparse.linalg import cg, eigsh
 
 import gofd_mpi as gofd
+from gofd_mpi.operators.closed_forms import ball_constant, ball_mixed, gaussian_peak
 from gofd_mpi.parallel.runtime import MPI
-from gofd_mpi.problems.closed_forms import ball_constant, ball_mixed, gaussian_peak
 
 POINTS = np.random.default_rng(0).uniform(-1.1, 1.1, (60, 2))
 

@@ -15,7 +15,7 @@ from gofd_mpi.discretisation.gram import gram_matrix
 from gofd_mpi.discretisation.laplace import torsion
 from gofd_mpi.discretisation.location import hat_matrix
 from gofd_mpi.discretisation.mesh_space import MeshSpace
-from gofd_mpi.discretisation.quadrature import Samples
+from gofd_mpi.discretisation.samples import Samples
 from gofd_mpi.discretisation.weighted import WeightedBasis, hurwitz_zeta
 from gofd_mpi.lattice.grid import Box, Grid
 from gofd_mpi.lattice.overlay import Overlay

@@ -51,7 +51,7 @@ def test_a_signal_saves_a_checkpoint_that_resumes(comm, shared_path, options):
 KILLED = """
 import os, signal, sys
 import gofd_mpi as gofd
-from gofd_mpi.problems import stepping
+from gofd_mpi.stepping import bdf as stepping
 
 step = stepping.Stepper.step
 def fatal_step(self):

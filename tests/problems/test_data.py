@@ -13,9 +13,9 @@ from scipy.integrate import quad
 from scipy.special import beta, betainc
 
 import gofd_mpi as gofd
-from gofd_mpi.discretisation.data import Density
+from gofd_mpi.data.rough import Density
+from gofd_mpi.operators.closed_forms import ball_constant
 from gofd_mpi.parallel.runtime import MPI
-from gofd_mpi.problems.closed_forms import ball_constant
 
 pytestmark = pytest.mark.filterwarnings("ignore::gofd_mpi.GofdWarning")
 
@@ -199,7 +199,7 @@ def test_smooth_data_are_only_sampled(f, monkeypatch):
     options = {"f": f, "c": "1 + x^2"}
     u = gofd.solve(ball(2), 0.5, **options)
     for name in ("density", "reaction"):
-        target = f"gofd_mpi.discretisation.data.Integrator.{name}"
+        target = f"gofd_mpi.data.rough.Integrator.{name}"
         monkeypatch.setattr(target, lambda _, __, values, *t: Density(values))
     assert u.l2_error(0) == gofd.solve(ball(2), 0.5, **options).l2_error(0)
 

@@ -76,7 +76,7 @@ def test_every_copy_of_a_repeated_eigenvalue_is_found(k, monkeypatch):
     # The cube's second eigenvalue is threefold, and so is its third, up to the mesh's asymmetry.
     mesh = gofd.shapes.cube(0.25)
     found = gofd.eigen(mesh, 0.6, k=k, basis="linear").report
-    monkeypatch.setattr("gofd_mpi.problems.eigenvalues._BLOCKS", 100)
+    monkeypatch.setattr("gofd_mpi.solvers.eigenvalues._BLOCKS", 100)
     dense = gofd.eigen(mesh, 0.6, k=k, basis="linear").report
     assert found.iterations > 0 == dense.iterations
     assert found.eigenvalues == pytest.approx(dense.eigenvalues, rel=1e-11, abs=0)

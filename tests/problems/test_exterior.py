@@ -6,7 +6,7 @@ from scipy.integrate import quad
 from scipy.special import hyp1f1
 
 import gofd_mpi as gofd
-from gofd_mpi.problems.closed_forms import ball_mixed
+from gofd_mpi.operators.closed_forms import ball_mixed
 
 
 def gaussian_error(mesh, s, g="exp(-r^2)", **options):

@@ -5,7 +5,7 @@ import pytest
 from references import eigenvalues
 
 import gofd_mpi as gofd
-from gofd_mpi.problems.closed_forms import ball_mixed
+from gofd_mpi.operators.closed_forms import ball_mixed
 
 
 def manufactured(mesh, s, **options):

@@ -7,7 +7,7 @@ from launching import run_gofd_report
 from references import power_image
 
 import gofd_mpi as gofd
-from gofd_mpi.problems.closed_forms import gaussian_peak
+from gofd_mpi.operators.closed_forms import gaussian_peak
 
 pytestmark = pytest.mark.filterwarnings("error::gofd_mpi.GofdWarning")
 

@@ -9,7 +9,7 @@ import pytest
 from references import OSCILLATOR_EIGENVALUES, eigenvalues
 
 import gofd_mpi as gofd
-from gofd_mpi.problems.closed_forms import ball_mixed, gaussian_peak
+from gofd_mpi.operators.closed_forms import ball_mixed, gaussian_peak
 
 pytestmark = pytest.mark.filterwarnings("error::gofd_mpi.GofdWarning")
 

@@ -13,7 +13,7 @@ from references import obstacle_problem
 
 import gofd_mpi as gofd
 from gofd_mpi.common.expressions import Expression
-from gofd_mpi.problems.closed_forms import ball_constant
+from gofd_mpi.operators.closed_forms import ball_constant
 
 pytestmark = pytest.mark.filterwarnings("error::gofd_mpi.GofdWarning")
 

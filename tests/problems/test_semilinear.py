@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from launching import run_gofd, run_gofd_report
 
 import gofd_mpi as gofd
+from gofd_mpi.operators.closed_forms import ball_mixed, gaussian_peak
 from gofd_mpi.parallel.runtime import MPI
-from gofd_mpi.problems.closed_forms import ball_mixed, gaussian_peak
 
 pytestmark = pytest.mark.filterwarnings("error::gofd_mpi.GofdWarning")
 

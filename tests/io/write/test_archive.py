@@ -17,7 +17,7 @@ from gofd_mpi.io import write as output
 from gofd_mpi.mesh.distribution import find_boundary, gather
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.parallel.runtime import MPI
-from gofd_mpi.problems.report import report_from_dict
+from gofd_mpi.reports.report import report_from_dict
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 STORED = FIXTURES / "solution_v1.npz"

@@ -1,0 +1,136 @@
+"""Exterior data as the lattices see them: sampled where smooth, and averaged where rough."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gofd_mpi.common.messages import Concern, Diagnostic, option
+from gofd_mpi.data.functions import PointFunction
+from gofd_mpi.data.rough import gauge_of, integration_warnings
+from gofd_mpi.discretisation.ghosted import GhostedMesh
+from gofd_mpi.integration import rules
+from gofd_mpi.integration.lattices import hat_means, range_around
+from gofd_mpi.parallel.collective import collective, fail_together, global_sum
+
+# All are matters of taste.
+_SIZING_POINTS, _OUTLIERS = 512, 4  # Each ring of the data is sized by so many points, less these.
+_HIDDEN = 0.1  # A value this far beyond those of its neighbours, for their size, is a peak's.
+_USUAL, _UNUSUAL = 0.9, 4  # Among many rough points, one stands out by so many times this quantile.
+
+
+class Surroundings:
+    """The data g around a mesh. They are `limit` beyond `radius` from `centre`."""
+
+    @collective
+    def __init__(
+        self,
+        mesh: GhostedMesh,
+        s: float,
+        g: PointFunction,
+        centre: np.ndarray,
+        radius: float,
+        limit: float,
+    ) -> None:
+        self.comm, self._g, self._s, self._box = mesh.comm, g, s, mesh.grid.box
+        self._centre, self._radius, self._limit = centre, radius, limit
+        self._length = float(np.linalg.norm(self._box.extent)) / 2
+        self._gauge = gauge_of(g, mesh.dim, 0.0, 0)
+        self._mass = self._error = 0.0
+        self._unresolved: list[list[float]] = []
+        if g.constant is None:
+            with fail_together(self.comm):
+                self._scale = self._typical_size()
+            self._boundary = np.concatenate(self.comm.allgather(_boundary_balls(mesh)))
+
+    def __call__(self, points: np.ndarray, spacing: float, most: float = np.inf) -> np.ndarray:
+        """Return the data less the limit at (n, d) points outside the domain, on a lattice.
+
+        Of more than `most` rough points, only those that stand out are averaged, since the errors
+        of so many samples cancel. This does not communicate.
+        """
+        distances, values = np.linalg.norm(points - self._centre, axis=1), np.zeros(len(points))
+        if (is_within := distances <= self._radius).any():
+            found = self._values(points[is_within], distances[is_within], spacing, most)
+            values[is_within] = found - self._limit
+        return values
+
+    @collective
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """Warn of what the calls so far could not integrate or resolve."""
+        error, mass = global_sum(self.comm, [self._error, self._mass])
+        warnings = integration_warnings("the exterior function", error, mass)
+        if place := max(self.comm.allgather(max(self._unresolved, default=[]))):
+            text = (
+                "the grid does not resolve the exterior data next to the boundary, near "
+                f"({', '.join(f'{x + 0:.3g}' for x in place)}), so u may be far off; use a finer "
+                f"mesh ({option('refine')})"
+            )
+            warnings += (Diagnostic(Concern.COARSE_MESH, text),)
+        return warnings
+
+    def _values(
+        self, points: np.ndarray, distances: np.ndarray, spacing: float, most: float
+    ) -> np.ndarray:
+        if self._g.constant is not None:
+            return self._g(points)
+        values, steps = self._g.sample(points.copy(), spacing).copy(), spacing * self._box.axes
+        rough, largest = self._gauge.rough_points(points, values, steps, self._scale)
+        if len(rough) > most:
+            usual = max(np.quantile(abs(values[rough]), _USUAL), self._scale)
+            rough = rough[largest > _UNUSUAL * usual]
+        # This is how much a point's value counts in the domain.
+        weights = (spacing / np.maximum(distances, self._length)) ** len(steps)
+        weights *= np.maximum(distances / self._length, 1) ** (-2 * self._s)
+        if len(rough):
+            means = hat_means(self._gauge, points[rough], steps, self._scale)
+            values[rough] = self._chosen(points[rough], values[rough], means.values, steps)
+            self._error += means.error * weights[rough].mean()
+        self._mass += weights @ np.maximum(abs(values), self._scale)
+        return values
+
+    def _chosen(
+        self, points: np.ndarray, samples: np.ndarray, means: np.ndarray, steps: np.ndarray
+    ) -> np.ndarray:
+        """Return the means, but next to the boundary the samples, unless they miss a peak.
+
+        A mean there would take in g inside the domain, which is no part of the data.
+        """
+        gaps, nearest = self._tree.query(points)
+        near = np.flatnonzero(gaps < self._boundary[nearest, -1] + np.linalg.norm(steps))
+        least, most = range_around(self._gauge.at, points[near], steps)
+        both = np.stack([samples[near], means[near]])
+        size = np.maximum(np.maximum(most, -least), self._scale)
+        is_peak = np.maximum(both - most, least - both).max(axis=0) > _HIDDEN * size
+        self._unresolved += points[near[is_peak]].round(12).tolist()
+        means[near[~is_peak]] = samples[near[~is_peak]]
+        return means
+
+    @cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(self._boundary[:, :-1])
+
+    def _typical_size(self) -> float:
+        """Return the largest mean of |g| on rings of doubling radius, as the domain feels it."""
+        cube = rules.scatter_in_cube(len(self._centre), _SIZING_POINTS) * 2 - 1
+        ring = cube[(abs(np.linalg.norm(cube, axis=1) - 0.75) <= 0.25)]
+        sizes, radius = list[float](), self._length
+        while not sizes or radius < self._radius:
+            radius = min(2 * radius, self._radius)
+            values = abs(self._gauge.at(self._centre + radius * ring))
+            values = np.sort(np.where(np.isfinite(values), values, 0))[:-_OUTLIERS]
+            sizes.append(values.mean() / 4 ** (self._s * len(sizes)))
+        return max(sizes)
+
+
+def _boundary_balls(mesh: GhostedMesh) -> np.ndarray:
+    """Return the owned boundary vertices, each followed by a radius that covers its facets."""
+    local = mesh.local
+    cells = local.cells[local.on_boundary[local.cells.T].any(axis=0)]
+    corners, on_boundary = local.points[cells], local.on_boundary[cells]
+    lengths = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3)
+    radii = np.zeros(len(local.points))
+    np.maximum.at(radii, cells, (lengths * on_boundary[:, None]).max(axis=2) / 3**0.5)
+    return np.c_[local.points, radii][: mesh.owned][local.on_boundary[: mesh.owned]]

@@ -1,0 +1,1 @@
+"""The equation, its terms, and their discrete forms."""

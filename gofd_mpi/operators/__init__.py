@@ -1,0 +1,1 @@
+"""The nonlocal operators: their symbols, scalings and kernels. Nothing here needs MPI."""

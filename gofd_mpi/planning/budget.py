@@ -1,0 +1,128 @@
+"""The memory that a discretisation will need, known before anything large is allocated."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gofd_mpi.common.messages import option
+from gofd_mpi.discretisation.basis import Basis
+from gofd_mpi.errors import ResourceError
+from gofd_mpi.lattice.convolution import toeplitz_periods
+from gofd_mpi.lattice.decomposition import Decomposition
+from gofd_mpi.lattice.overlay import Overlay
+from gofd_mpi.mesh.local import LocalMesh
+from gofd_mpi.parallel.collective import collective
+from gofd_mpi.parallel.memory import MemoryLimit
+from gofd_mpi.parallel.runtime import PETSc
+from gofd_mpi.planning.options import Options
+
+# These are all fitted to measured peaks, which tests/planning/test_budget.py compares with.
+_BYTES_PER_CELL = {1: 390, 2: 225, 3: 125}
+_BYTES_PER_SAMPLE = {1: 75, 2: 87, 3: 73}
+_BYTES_PER_BOX_POINT = {1: 355, 2: 31, 3: 31}  # The box is rounded up to fast lengths.
+_BYTES_PER_STENCIL_ENTRY = 33
+_BYTES_PER_NESTED_SAMPLE, _BYTES_PER_PATCH_POINT, _BYTES_PER_LARGEST_PATCH_POINT = 80, 40, 60
+_NESTED_IMBALANCE = 1.1
+_PARALLEL_OVERHEAD = 1.1  # Several ranks also hold ghosts, and the buffers of their messages.
+_IMBALANCE = 1.2  # The busiest tile has so much of its share of the mesh, with its ghosts.
+
+_MPI_COUNT_LIMIT = 2**31 - 1
+_STENCIL_ROOM = 1.25  # This is derived: a factor with one level of fill has 32 entries for 27.
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What a mesh needs on a grid, beside what a rank may have."""
+
+    dim: int
+    cells: int
+    measure: float
+    ranks: int
+    basis: Basis
+    options: Options
+    limit: MemoryLimit
+
+    @classmethod
+    @collective
+    def of(cls, mesh: LocalMesh, basis: Basis, options: Options) -> "Budget":
+        """Return the budget of a mesh on its own ranks."""
+        limit = MemoryLimit.of(mesh.comm, options.max_memory)
+        return cls(mesh.dim, mesh.num_cells, mesh.measure, mesh.comm.size, basis, options, limit)
+
+    @property
+    def most_points(self) -> float:
+        """No overlay with more points than this can fit."""
+        return self.ranks * self.limit.per_rank / _BYTES_PER_PATCH_POINT
+
+    def bytes_per_rank(self, overlay: Overlay) -> float:
+        """Estimate the largest rank's peak, beyond what it holds at start-up."""
+        grid, shape = overlay.grid, overlay.grid.shape
+        decomposition = Decomposition.choose(self.options.decomposition, shape, self.ranks)
+        slab_fraction = decomposition.largest_share(shape)
+        mesh_fraction = min(1.0, slab_fraction * (1 if self.ranks <= 2 else _IMBALANCE))
+
+        per_point = _BYTES_PER_SAMPLE[self.dim] + self.basis.bytes_per_sample
+        if self.options.preconditioner.startswith("sparse"):
+            per_point += _BYTES_PER_STENCIL_ENTRY * 3**self.dim
+        boxes = 0.0
+        if overlay.finer:
+            per_point += _BYTES_PER_NESTED_SAMPLE
+            mesh_fraction = min(1.0, _NESTED_IMBALANCE / self.ranks)
+            boxes = _BYTES_PER_PATCH_POINT * (overlay.points - grid.size) / self.ranks
+            boxes += _BYTES_PER_LARGEST_PATCH_POINT * overlay.largest_box
+        sparse = _BYTES_PER_CELL[self.dim] * self.cells + per_point * self._samples(overlay)
+        sparse *= mesh_fraction * (_PARALLEL_OVERHEAD if self.ranks > 1 else 1)
+        transforms = (
+            _BYTES_PER_BOX_POINT[self.dim] * math.prod(toeplitz_periods(shape)) / 2**self.dim
+        )
+        transforms *= slab_fraction if self.dim > 1 else 1  # One line cannot be shared.
+        return (
+            sparse
+            + boxes
+            + max(transforms, self.options.make_kernel().peak_bytes(shape, self.ranks))
+        )
+
+    def fits(self, overlay: Overlay) -> bool:
+        """Return whether the memory and the integers suffice for a grid."""
+        return self.limit.allows(self.bytes_per_rank(overlay)) and not self._overflow(overlay)
+
+    def admit(self, overlay: Overlay) -> None:
+        """Refuse a grid that is too large."""
+        grid = overlay.grid
+        what = f"a grid of {grid} = {float(grid.size):.3g} points on {self.cells:,} cells"
+        remedy = f"Use a larger {option('spacing')}, a coarser mesh, or more nodes"
+        if self.options.spacing != "auto":
+            remedy = f"Use {option('spacing', 'auto')} or a larger one, or more nodes"
+        # The kernel's own checks and sizes mean little on a grid that is absurd anyway.
+        self.limit.require(8.0 * grid.size / self.ranks, what, remedy)
+        self.options.make_kernel().points_for(grid.shape)
+        if points := self.options.kernel_points:
+            kernel = self.options.make_kernel().peak_bytes(grid.shape, self.ranks)
+            sampling = f"a kernel with {option('kernel_points')} = {points:,} on {what}"
+            self.limit.require(kernel, sampling, f"Use fewer {option('kernel_points')}")
+        self.limit.require(self.bytes_per_rank(overlay), what, remedy)
+        if cause := self._overflow(overlay):
+            raise ResourceError(f"{what} {cause}")
+
+    def _samples(self, overlay: Overlay) -> float:
+        grid = overlay.grid
+        return overlay.samples or min(1.0, self.measure / grid.box.measure) * grid.size
+
+    def _overflow(self, overlay: Overlay) -> str | None:
+        inside, grid = self._samples(overlay), overlay.grid
+        entries = max((self.dim + 1) * inside, 4 * self.cells) * min(1, 2 / self.ranks)
+        if max(inside, entries, overlay.points * bool(overlay.finer)) > np.iinfo(PETSc.IntType).max:
+            return "overflows 32-bit indices. Use a 64-bit PETSc (--with-64-bit-indices)"
+        stencil = _STENCIL_ROOM * 3**self.dim * inside * min(1, _IMBALANCE / self.ranks)
+        if (
+            self.options.preconditioner.startswith("sparse")
+            and stencil > np.iinfo(PETSc.IntType).max
+        ):
+            return (
+                "overflows 32-bit indices in the sparse preconditioner. Use more ranks, "
+                f"{option('preconditioner', 'circulant')}, or a 64-bit PETSc"
+            )
+        if max(toeplitz_periods(grid.shape)) > _MPI_COUNT_LIMIT:
+            return "has an axis too long for MPI and FFTW, even with a 64-bit PETSc"
+        return None

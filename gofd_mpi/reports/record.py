@@ -1,0 +1,147 @@
+"""Collect a `Report` from all ranks."""
+
+import math
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from functools import cache
+from typing import Any
+
+import mpi4py
+import mpi4py_fft
+import numpy as np
+import scipy
+
+from gofd_mpi.common.messages import Concern
+from gofd_mpi.discretisation.system import System
+from gofd_mpi.errors import ConvergenceError
+from gofd_mpi.mesh.function import MeshFunction
+from gofd_mpi.operators.closed_forms import Formula
+from gofd_mpi.parallel.collective import collective, global_max, global_sum
+from gofd_mpi.parallel.memory import BASELINE_BYTES, peak_bytes
+from gofd_mpi.parallel.runtime import MPI, PETSc
+from gofd_mpi.reports.report import Report
+from gofd_mpi.solvers.preconditioners.base import Preconditioner
+from gofd_mpi.version import __version__
+
+host_name = MPI.Get_processor_name
+
+_STAGES = ("setup", "solve", "post")
+_PHASES = (
+    "plan",
+    "distribute",
+    "weight",
+    "locate",
+    "assemble",
+    "kernel",
+    "correction",
+    "preconditioner_setup",
+    "operator",
+    "preconditioner",
+)
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Return the versions of this package and of what it runs on."""
+    vendor, release = MPI.get_vendor()
+    return {
+        "gofd_mpi": __version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+        "mpi": f"{vendor} {'.'.join(map(str, release))}",
+        "mpi4py": mpi4py.__version__,
+        "mpi4py_fft": mpi4py_fft.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+    }
+
+
+@collective
+class Record:
+    """The times and diagnostics of one solve of some `kind`, which end up in its report."""
+
+    def __init__(self, system: System, preconditioner: Preconditioner, kind: str) -> None:
+        self.comm, self._clock = system.comm, system.context.clock
+        self._system, self._preconditioner, self._kind = system, preconditioner, kind
+        self.diagnostics = (*system.diagnostics, *preconditioner.diagnostics)
+
+    @contextmanager
+    def solving(self) -> Iterator[None]:
+        """Time a block as the solve, and give a `ConvergenceError` from it a report."""
+        for name in ("solve", "post", "operator", "preconditioner"):
+            self._clock.seconds[name] = self._clock.calls[name] = 0
+        try:
+            with self._clock.stage("solve"):
+                yield
+        except ConvergenceError as error:
+            residuals = [value for value in error.residuals if math.isfinite(value)]
+            error.report = self.report(None, residuals, converged=False)
+            raise
+
+    def report(
+        self,
+        function: MeshFunction | None,
+        residuals: list[float],
+        exact: Formula | None = None,
+        **results: Any,
+    ) -> Report:
+        """Describe the system, this solve and the function that came of it."""
+        system, comm, clock = self._system, self.comm, self._clock
+        with clock.stage("post"):
+            if function and exact:
+                results["integral"], results["l2_error"] = function.integral_and_distance(exact)
+            else:
+                results["integral"], results["l2_error"] = function and function.integral(), None
+        results.setdefault("iterations", max(0, len(residuals) - 1))
+        mesh, options, grid = system.input_mesh, system.options, system.grid
+        own = {"mesh": mesh.history.seconds} | {name: clock.seconds[name] for name in _STAGES}
+        own["total"] = sum(own.values())
+        own["per_operator_apply"] = clock.seconds["operator"] / max(1, clock.calls["operator"])
+        counts = system.local_sizes | {"memory": peak_bytes()}
+        largest = _largest(comm, counts)
+        means = global_sum(comm, list(counts.values())) / comm.size
+        sent = system.operator.bytes_sent + self._preconditioner.bytes_sent
+        notices = [d.text for d in self.diagnostics if d.concern is Concern.NOTICE]
+        return Report(
+            problem=self._kind,
+            dim=mesh.dim,
+            s=system.s,
+            ranks=comm.size,
+            vertices=mesh.num_vertices,
+            cells=mesh.num_cells,
+            measure=mesh.measure,
+            unknowns=system.unknowns,
+            basis=options.basis,
+            space=system.space.name,
+            space_reason=system.space_reason,
+            kernel=options.kernel,
+            kernel_points=options.make_kernel().points_for(grid.shape),
+            preconditioner=options.preconditioner,
+            grid_shape=list(grid.shape),
+            grid_spacing=grid.spacing,
+            levels=len(system.overlay.levels),
+            grid_points=system.overlay.points,
+            decomposition=system.decomposition.name,
+            residuals=residuals,
+            notices=[*mesh.history.notices, *notices],
+            warnings=[d.text for d in self.diagnostics if d.concern is not Concern.NOTICE],
+            options=asdict(options) | {"c": system.c.text} | results.pop("options", {}),
+            peak_memory_bytes=int(largest["memory"]),
+            estimated_memory_bytes=int(
+                BASELINE_BYTES + system.budget.bytes_per_rank(system.overlay)
+            ),
+            bytes_sent_per_iteration=int(_largest(comm, {"sent": sent})["sent"]),
+            imbalance={k: float(largest[k] / mean) for k, mean in zip(counts, means, strict=True)},
+            seconds=_largest(comm, own),
+            phases=_largest(comm, {name: clock.seconds[name] for name in _PHASES}),
+            versions=dict(versions()),
+            hosts=sorted(set(comm.allgather(host_name()))),
+            **results,
+        )
+
+
+def _largest(comm: MPI.Comm, values: dict[str, Any]) -> dict[str, float]:
+    largest = global_max(comm, np.array([list(values.values())], float))
+    return dict(zip(values, largest.tolist(), strict=True))
