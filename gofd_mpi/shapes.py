@@ -255,7 +255,8 @@ def annulus(
     0.75
     """
     outer = arguments.positive("outer", outer)
-    inner, h = arguments.positive("inner", inner, below=outer), arguments.positive("h", h)
+    inner = arguments.positive("inner", inner, below=outer)
+    h = arguments.positive("h", h)
     point = np.array(arguments.coordinates("centre", centre, [2]))
     return Mesh._wrap(builtin.moved(builtin.mesh_annulus(inner, outer, h, *_ranks(comm)), point))
 

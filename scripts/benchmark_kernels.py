@@ -18,7 +18,9 @@ from gofd_mpi.api.kernel import stiffness
 from gofd_mpi.lattice.kernels import KERNELS, Kernel
 from gofd_mpi.lattice.kernels.published import ENTRIES
 
-S, SHAPE, POINTS = 0.5, (ENTRIES,) * 3, 512
+S = 0.5
+SHAPE = (ENTRIES,) * 3
+POINTS = 512
 
 
 def plain_fft() -> np.ndarray:
@@ -47,7 +49,8 @@ def main() -> int:
     for name, best in seconds.items():
         print(f"  {name:<18}{best:7.3f} s")
 
-    gain, cost = seconds["plain FFT"] / seconds["fft"], seconds["nufft"] / seconds["fft"]
+    gain = seconds["plain FFT"] / seconds["fft"]
+    cost = seconds["nufft"] / seconds["fft"]
     targets = {
         f"plain FFT / fft = {gain:.1f} (at least 5)": gain >= 5,
         f"nufft / fft = {cost:.1f} (at most 3)": cost <= 3,

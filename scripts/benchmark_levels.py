@@ -28,7 +28,8 @@ BALLS = ("ball", 0.14, [[0, 0, 0], [30, 0, 0], [15, 26, 0], [15, 9, 24]])
 def row(name, mesh, prototype, error, source=lambda s: 1.0, **options):
     """Print the error at s = ½, and over the prototype's (vertices, error) at the same count."""
     u, steep = (gofd.solve(mesh, s, source(s), **options) for s in (0.5, 0.9))
-    report, (vertices, theirs) = u.report, prototype
+    report = u.report
+    (vertices, theirs) = prototype
     ours = error(u)
     ratio = ours / theirs * (report.vertices / vertices) ** (2 / mesh.dim)
     print(
@@ -85,7 +86,8 @@ def domains():
     limit = 11500  # The prototype's three integrals extrapolate to this.
     for times, (vertices, integral) in enumerate([(1098, 11380), (4241, 11467), (16662, 11492)]):
         if path.exists():
-            mesh, theirs = gofd.Mesh.read(path).refine(times), (vertices, 1 - integral / limit)
+            mesh = gofd.Mesh.read(path).refine(times)
+            theirs = (vertices, 1 - integral / limit)
             row("Graded specimen", mesh, theirs, lambda u: abs(1 - u.integral() / limit))
 
 

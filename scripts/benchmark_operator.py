@@ -31,7 +31,8 @@ def padded_product(shape):
     """Return a product by PFFT with measured plans, at twice the size on every axis."""
     padded = [2 * count for count in shape]
     fft = PFFT(COMM, padded, dtype=float, grid=(-1,), collapse=True, planner_effort="FFTW_MEASURE")
-    values, spectrum = newDistArray(fft, False, val=1), newDistArray(fft, True, val=1).real.copy()
+    values = newDistArray(fft, False, val=1)
+    spectrum = newDistArray(fft, True, val=1).real.copy()
 
     def product():
         modes = fft.forward(values, normalize=False)
@@ -43,7 +44,8 @@ def padded_product(shape):
 
 def bare_transforms(convolution):
     """Return the FFTW calls of one convolution, with no copies, products or messages."""
-    space, modes = convolution._space, len(convolution._modes)
+    space = convolution._space
+    modes = len(convolution._modes)
     ends = space.runs.first_runs
     ends = np.r_[ends[: -1 : len(convolution._along_points.padded)], ends[-1]]
     lines = [(convolution._along_last, 1)]

@@ -44,7 +44,8 @@ def record(name, s, tol, error, report):
 
 def sliver_norm(mesh, exact):
     """Return the L² norm of a function between a mesh and the unit sphere around it."""
-    (points, cells), dim = mesh.gather(), mesh.dim
+    (points, cells) = mesh.gather()
+    dim = mesh.dim
     on_sphere = (np.linalg.norm(points, axis=1) > 1 - 1e-12)[cells]
     is_exposed = on_sphere.sum(axis=1) == dim
     facets = points[cells[is_exposed][on_sphere[is_exposed]].reshape(-1, dim)]
@@ -64,7 +65,8 @@ def on_ball(name, dim, s, tols, f, exact, h=0.1, **options):
 
 
 def against_finer(name, mesh, s, tols, f=1.0, margin=MARGIN, **options):
-    folder, finest = os.environ.get("GOFD_REFERENCES"), min(tols) / margin
+    folder = os.environ.get("GOFD_REFERENCES")
+    finest = min(tols) / margin
     path = Path(folder or "", f"{name} {s} {finest:g}.npz")
     if folder and path.exists():
         reference = gofd.Solution.load(path)
@@ -121,7 +123,8 @@ def peaks():
         (2, 0.01, 0.5, (1e-2, 1e-3)),
         (2, 0.002, 0.9, (1e-2,)),
     ]:
-        centre, (f, exact) = np.array([0.31, 0.13][:dim]), gaussian_peak(dim, s, width)
+        centre = np.array([0.31, 0.13][:dim])
+        (f, exact) = gaussian_peak(dim, s, width)
         on_ball(f"peak of {width}", dim, s, tols, *(tabulated(g, centre) for g in (f, exact)))
     spot = "hypot(x - .31, y - .13) < 0.005"
     for s in (0.3, 0.75):

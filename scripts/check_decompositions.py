@@ -44,7 +44,8 @@ def show(*cells):
 def answers():
     """The iterations and the integral are those of one rank, on a grid that relaxes precision."""
     show("Ranks", "Layout", "Iterations", "Relative change of the integral")
-    alone, is_right = on_ranks(1, solve, 0.06, "slab"), True
+    alone = on_ranks(1, solve, 0.06, "slab")
+    is_right = True
     for ranks in (n for n in (1, 4, 6, 12) if n <= WORLD.size):
         for layout in LAYOUTS:
             report = on_ranks(ranks, solve, 0.06, layout)
@@ -91,7 +92,8 @@ def count_one_iteration(comm, decomposition):
     with gofd.Solver(mesh, 0.75, decomposition=decomposition) as solver:
         x, y = solver.stiffness.createVecs()
         x.set(1)
-        counts, event = np.zeros(4), PETSc.Log.Event(f"Count {comm.size} {decomposition}")
+        counts = np.zeros(4)
+        event = PETSc.Log.Event(f"Count {comm.size} {decomposition}")
         with counting_transposes(counts[:2]), event:
             solver.stiffness.mult(x, y)
             solver.preconditioner.apply(y, x)

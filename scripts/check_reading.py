@@ -12,7 +12,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-MOST_RATIO = 1.2
+MAX_RATIO = 1.2
 BALL_CELLS = 60 * 0.7**3  # This is derived: the ball has about so many cells, divided by h³.
 
 
@@ -36,7 +36,8 @@ def measure(folder):
     import gofd_mpi as gofd
     from gofd_mpi.parallel.memory import peak_bytes
 
-    mesh, peaks = gofd.Mesh.read(Path(folder, "ball.xdmf")), {}
+    mesh = gofd.Mesh.read(Path(folder, "ball.xdmf"))
+    peaks = {}
     peaks["reading"] = mesh.comm.allgather(peak_bytes())
     u = gofd.solve(mesh, 0.75)
     peaks["solving"] = mesh.comm.allgather(peak_bytes())
@@ -48,7 +49,7 @@ def measure(folder):
         for stage, sizes in peaks.items():
             megabytes = " ".join(f"{size / 2**20:5.0f}" for size in sizes)
             print(f"after {stage:<8} MB: {megabytes}; rank 0 has {ratios[stage]:.2f} of the median")
-    sys.exit(ratios["saving"] > MOST_RATIO)
+    sys.exit(ratios["saving"] > MAX_RATIO)
 
 
 def main(cells="4e6", ranks="8"):

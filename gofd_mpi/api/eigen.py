@@ -117,7 +117,8 @@ def eigen(
     >>> gofd.eigen(gofd.shapes.disk(h=0.05), s=0.5, k=3).values.round(2)
     array([2.01, 3.45, 3.45])
     """
-    inputs, k = Inputs(mesh, s, options), arguments.integer("k", k, 1)
+    inputs = Inputs(mesh, s, options)
+    k = arguments.integer("k", k, 1)
     load_slepc(mesh.comm)
     local = local_mesh_of(inputs.mesh())
     if tol is None:

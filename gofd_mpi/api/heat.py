@@ -21,7 +21,7 @@ from gofd_mpi.parallel.log import warn
 from gofd_mpi.parallel.stopping import StopRequests
 from gofd_mpi.problems.checkpoint import stop_file
 from gofd_mpi.problems.evolution import Evolution, Schedule
-from gofd_mpi.stepping.bdf import LEAST_STEP
+from gofd_mpi.stepping.bdf import MIN_STEP
 
 
 @collective
@@ -103,8 +103,10 @@ def heat(
     >>> print(np.log(masses[0] / masses[1]).round(2))  # It decays at the lowest eigenvalue.
     1.16
     """
-    inputs, comm = Inputs(mesh, s, options), mesh.comm
-    source, start = inputs.source(f, f_field, 0.0, timed=True), inputs.data("u0", u0)
+    inputs = Inputs(mesh, s, options)
+    comm = mesh.comm
+    source = inputs.source(f, f_field, 0.0, timed=True)
+    start = inputs.data("u0", u0)
     points = PointSources.of(local_mesh_of(mesh), sources)
     term = Nonlinearity.of(comm, nonlinear, mesh.dim, inputs.s, timed=True)
     t_end = arguments.positive("t_end", t_end)
@@ -122,12 +124,13 @@ def heat(
         times=_checked_times(times, t_end, callback),
         observe=lambda u, report: callback and callback(report.time or 0.0, Solution(u, report)),
     )
-    if schedule.dt and schedule.dt < LEAST_STEP * schedule.t_end:
+    if schedule.dt and schedule.dt < MIN_STEP * schedule.t_end:
         raise InputError(
-            f"{option('dt', schedule.dt)} would take more than {1 / LEAST_STEP:.0e} steps to reach "
+            f"{option('dt', schedule.dt)} would take more than {1 / MIN_STEP:.0e} steps to reach "
             f"{option('t_end', schedule.t_end)}"
         )
-    read, written = local_mesh_of(mesh).history.files, {"series": series, "checkpoint": checkpoint}
+    read = local_mesh_of(mesh).history.files
+    written = {"series": series, "checkpoint": checkpoint}
     refuse_overlaps(comm, read, written)
     refuse_overlaps(comm, [resume_from if resume else None], {"series": series})
     requests = StopRequests(comm, schedule.checkpoint and stop_file(schedule.checkpoint))

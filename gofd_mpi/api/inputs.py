@@ -33,7 +33,8 @@ class Inputs:
     def __init__(self, mesh: Mesh, s: float, keywords: dict[str, Any]) -> None:
         self._input_mesh = local_mesh_of(mesh)
         self._local_mesh = self._input_mesh.with_fields()
-        self.comm, keywords = mesh.comm, dict(keywords)
+        self.comm = mesh.comm
+        keywords = dict(keywords)
         c = keywords.pop("c", None)
         with fail_together(mesh.comm):
             self.s = arguments.fractional_order(s)
@@ -65,7 +66,8 @@ class Inputs:
 
     def mesh(self) -> Mesh:
         """Return the mesh to solve on."""
-        mesh, times = Mesh._wrap(self._local_mesh), self.refine
+        mesh = Mesh._wrap(self._local_mesh)
+        times = self.refine
         if times:
             cells = mesh.num_cells * 2.0 ** (mesh.dim * times)
             require_memory(self._limit, mesh.dim, cells, mesh.comm.size)

@@ -106,8 +106,10 @@ class Mesh:
         <Mesh: 2D, 25 vertices, 32 cells>
         """
         h = None if h is None else arguments.positive("h", h)
-        comm, start = MPI.COMM_WORLD if comm is None else comm, time.perf_counter()
-        remarks, files = [], on_root(comm, lambda: files_of(Path(path)))
+        comm = MPI.COMM_WORLD if comm is None else comm
+        start = time.perf_counter()
+        remarks = []
+        files = on_root(comm, lambda: files_of(Path(path)))
         if comm.size > 1 and (file := on_root(comm, lambda: h is None and _in_parts(Path(path)))):
             try:
                 return cls._wrap(
@@ -139,7 +141,8 @@ class Mesh:
         times = arguments.integer("refine", times, 0, 64)
         cells = self.num_cells * 2.0 ** (self.dim * times)
         require_memory(MemoryLimit.of(self.comm), self.dim, cells, self.comm.size)
-        local, start = self._local_mesh, time.perf_counter()
+        local = self._local_mesh
+        start = time.perf_counter()
         for _ in range(times):
             local = refine(local)
         return self._wrap(local.made_since(start))
@@ -228,8 +231,11 @@ class Mesh:
 
     def _adopt(self, local: LocalMesh) -> None:
         self._local_mesh = local
-        self.comm, self.dim, self.notices = local.comm, local.dim, local.history.notices
-        self.num_vertices, self.num_cells = local.num_vertices, local.num_cells
+        self.comm = local.comm
+        self.dim = local.dim
+        self.notices = local.history.notices
+        self.num_vertices = local.num_vertices
+        self.num_cells = local.num_cells
         self.measure = local.measure
 
 
@@ -291,7 +297,8 @@ def adapt(mesh: Mesh, s: float, *, min_height: float | None = None) -> Mesh:
     >>> bool(np.diff(np.sort(mesh.gather()[0][:, 0])).min() < 0.05)
     True
     """
-    local, s = local_mesh_of(mesh), arguments.fractional_order(s)
+    local = local_mesh_of(mesh)
+    s = arguments.fractional_order(s)
     min_height = None if min_height is None else arguments.positive("min_height", min_height)
     start = time.perf_counter()
     return Mesh._wrap(adaptation.adapt(local, s, min_height).made_since(start, is_adapted=True))

@@ -21,13 +21,18 @@ class Points:
     """
 
     def __init__(self, mesh: LocalMesh, points: ArrayLike) -> None:
-        self.comm, embedding, (lower, upper) = mesh.comm, mesh.embedding, mesh.bounds
+        self.comm = mesh.comm
+        embedding = mesh.embedding
+        (lower, upper) = mesh.bounds
         with fail_together(mesh.comm):
             array = _checked(points, mesh.dim, len(embedding.origin))
-        self._shape, self.targets = array.shape[:-1], array.reshape(-1, array.shape[-1])
-        self._in_plane, self._axes = np.ones(len(self.targets), bool), None
+        self._shape = array.shape[:-1]
+        self.targets = array.reshape(-1, array.shape[-1])
+        self._in_plane = np.ones(len(self.targets), bool)
+        self._axes = None
         if array.shape[-1] > mesh.dim:
-            given, self.targets = self.targets, embedding.to_mesh(self.targets)
+            given = self.targets
+            self.targets = embedding.to_mesh(self.targets)
             distances = np.linalg.norm(given - embedding.to_file(self.targets), axis=1)
             self._in_plane = distances <= _FLATNESS * (upper - lower).max()
             self._axes = embedding.axes

@@ -70,8 +70,12 @@ class Solution(Distributed):
         exterior: Exterior | None = None,
         mode: int = 0,
     ) -> None:
-        self._function, self._exterior, self._mode = function, exterior, mode
-        self._comm, self.s, self.report = function.mesh.comm, function.s, report
+        self._function = function
+        self._exterior = exterior
+        self._mode = mode
+        self._comm = function.mesh.comm
+        self.s = function.s
+        self.report = report
         self.mesh = Mesh._wrap(function.mesh.with_fields())
 
     @classmethod
@@ -350,7 +354,8 @@ class Solution(Distributed):
         return {"report": self.report.to_dict()}
 
     def _title(self) -> str:
-        report, title = self.report, f"$s = {self.s:g}$"
+        report = self.report
+        title = f"$s = {self.s:g}$"
         if report.eigenvalues:
             value = report.eigenvalues[self._mode]
             return rf"{title}, $\lambda_{{{self._mode + 1}}}$ = {value:.5g}"

@@ -61,9 +61,11 @@ class Solver:
     def __init__(self, mesh: Mesh, s: float, *, c: Data = 0.0, **options: Any) -> None:
         local = local_mesh_of(mesh)
         with fail_together(local.comm):
-            s, checked = arguments.fractional_order(s), Options.from_keywords(options)
+            s = arguments.fractional_order(s)
+            checked = Options.from_keywords(options)
         reaction, local = interpret("c", c, local, s)
-        self._comm, self._context = local.comm, RunContext(local.comm)
+        self._comm = local.comm
+        self._context = RunContext(local.comm)
         close_when_dropped(local.comm, self, self._context)
         self._parts: tuple[System, Krylov] | None = None
         try:
@@ -105,15 +107,15 @@ class Solver:
         True
         """
         system, krylov = self._open()
-        mesh, s, given = system.input_mesh, system.s, {}
+        mesh = system.input_mesh
+        s = system.s
+        given = {}
         for name, data in {"f": f, "guess": guess, "obstacle": obstacle}.items():
             if data is not None or name == "f":
                 given[name], mesh = interpret(name, data, mesh, s)
         outside = Exterior.of(mesh, s, exterior, exterior_radius, exterior_limit)
-        points, term = (
-            PointSources.of(mesh, sources),
-            Nonlinearity.of(mesh.comm, nonlinear, mesh.dim, s),
-        )
+        points = PointSources.of(mesh, sources)
+        term = Nonlinearity.of(mesh.comm, nonlinear, mesh.dim, s)
         problem = SteadyProblem(exterior=outside, sources=points, nonlinearity=term, **given)
         function, report, *_ = solve_steady(system, krylov, problem, mesh)
         u = Solution(function, report, outside)
@@ -198,7 +200,8 @@ class Solver:
         self._context.faults.raise_any()
         with Resources() as resources:
             if isinstance(u, np.ndarray):
-                entries, u = u, resources.keep(system.space.vector())
+                entries = u
+                u = resources.keep(system.space.vector())
                 with fail_together(self._comm):
                     if entries.size != system.space.owned or entries.dtype.kind not in "iuf":
                         raise InputError(f"u must have {system.space.owned} real entries here")
@@ -238,7 +241,8 @@ class Solver:
                 "SciPy works on one rank only. Use the solver's PETSc objects, or make the mesh "
                 "with comm=MPI.COMM_SELF"
             )
-        x, y = system.vector(), system.vector()
+        x = system.vector()
+        y = system.vector()
 
         def product(vector: np.ndarray) -> np.ndarray:
             if np.iscomplexobj(vector):

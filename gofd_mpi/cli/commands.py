@@ -125,7 +125,8 @@ def _solve(args: argparse.Namespace, console: Console) -> None:
 
     is_series = args.function == "heat" and (args.output or "").lower().endswith(".pvd")
     if is_series and args.series is None:
-        args.series, args.output = args.output, None
+        args.series = args.output
+        args.output = None
     job = Job(args, console)
     result = function(job.mesh, args.s, **flags.keywords(args))
     job.finish(result.functions[0] if args.function == "eigen" else result, result)
@@ -183,7 +184,9 @@ def _info(args: argparse.Namespace, console: Console) -> None:
         *(facts[k] for k in ("grid_shape", "grid_spacing", "levels", "grid_points"))
     )
     space = f"{facts['space']} space" if facts["space"] else "a solve may refine it"
-    boundary, least, mean = facts["boundary_vertices"], facts["min_quality"], facts["mean_quality"]
+    boundary = facts["boundary_vertices"]
+    least = facts["min_quality"]
+    mean = facts["mean_quality"]
     rows = [
         ("dimension", facts["dim"]),
         ("vertices", f"{facts['vertices']:,}, of which {boundary:,} on the boundary"),

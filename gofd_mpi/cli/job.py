@@ -34,7 +34,9 @@ class Job:
     """The files of one run. They are checked and read at once, so that no solve is wasted."""
 
     def __init__(self, args: argparse.Namespace, console: Console) -> None:
-        self._args, self._console, self._comm = args, console, MPI.COMM_WORLD
+        self._args = args
+        self._console = console
+        self._comm = MPI.COMM_WORLD
         if args.probe_output is not None and args.probe is None:
             raise InputError("--probe-output needs --probe")
         kinds = {"solution": args.output, "plot": args.plot, "table": args.probe_output}
@@ -62,7 +64,9 @@ class Job:
 
     def finish(self, u: Solution, result: Solution | Eigenpairs) -> None:
         """Write the files, and print the report with their time and memory counted in."""
-        args, comm, start = self._args, self._comm, time.perf_counter()
+        args = self._args
+        comm = self._comm
+        start = time.perf_counter()
         for path, make in ((args.output, result.write), (args.plot, result.plot)):
             if path is not None:
                 make(path)

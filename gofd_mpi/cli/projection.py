@@ -21,7 +21,7 @@ from gofd_mpi.common import arguments
 from gofd_mpi.common.arguments import SHAPES
 from gofd_mpi.discretisation.resolution import Search
 from gofd_mpi.errors import ResourceError
-from gofd_mpi.lattice.covering import MOST_BOX_POINTS
+from gofd_mpi.lattice.covering import MAX_BOX_POINTS
 from gofd_mpi.lattice.grid import Grid
 from gofd_mpi.lattice.overlay import Overlay
 from gofd_mpi.mesh.builtin import mesh_shape, shape_divisions
@@ -38,27 +38,30 @@ from gofd_mpi.shapes import DEFAULT_H
 # These are matters of taste.
 _SAMPLE_CELLS = 2**19  # A sample has at most so many cells, unless the file has more.
 _SURVEY_BYTES_PER_CELL = 400  # A mesh is made only if so much fits, which allows for its survey.
-_MOST_CELLS = 1e15  # A larger mesh is refused as any solve would refuse it.
+_MAX_CELLS = 1e15  # A larger mesh is refused as any solve would refuse it.
 
 
 @collective
 def survey_or_project(args: argparse.Namespace, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
     """Return the facts of `gofd info`. With --ranks, a mesh that does not fit is not made."""
     ranks = arguments.integer("ranks", comm.size if args.ranks is None else args.ranks, 1)
-    shape, h = args.mesh if args.mesh in SHAPES else None, DEFAULT_H if args.h is None else args.h
+    shape = args.mesh if args.mesh in SHAPES else None
+    h = DEFAULT_H if args.h is None else args.h
     if shape:
         coarse = Mesh._wrap(mesh_shape(shape, math.inf, comm, MemoryLimit.of(comm)))
         divisions = shape_divisions(shape, arguments.positive("h", h))
     else:
-        coarse, divisions = load_mesh(args), 1
-    inputs, local = Inputs(coarse, args.s, flags.keywords(args)), coarse._local_mesh
+        coarse = load_mesh(args)
+        divisions = 1
+    inputs = Inputs(coarse, args.s, flags.keywords(args))
+    local = coarse._local_mesh
     divisions <<= inputs.refine
     cells = coarse.num_cells * divisions**coarse.dim
     limit = MemoryLimit.of(comm, inputs.options.max_memory)
     # How adaptation grades a mesh depends on its size, so no sample can stand for it.
     may_project = args.ranks is not None and not args.adapt and divisions > 1
-    is_too_large = not limit.allows(_SURVEY_BYTES_PER_CELL * min(cells, _MOST_CELLS) / comm.size)
-    if may_project and is_too_large and cells < _MOST_CELLS:
+    is_too_large = not limit.allows(_SURVEY_BYTES_PER_CELL * min(cells, _MAX_CELLS) / comm.size)
+    if may_project and is_too_large and cells < _MAX_CELLS:
         sample = _sample(local, shape, h, min(cells, _SAMPLE_CELLS))
         facts = project(local, divisions, sample, inputs.s, inputs.options, ranks)
     else:
@@ -121,7 +124,8 @@ def project(
 
 def _lattice_points(mesh: LocalMesh, simplices: np.ndarray, divisions: int) -> int:
     """Count the vertices that some of a mesh's simplices have once their edges are divided."""
-    ids, total = np.sort(mesh.ids[simplices], axis=1), 0
+    ids = np.sort(mesh.ids[simplices], axis=1)
+    total = 0
     for size in range(1, ids.shape[1] + 1):
         faces = ids[:, list(combinations(range(ids.shape[1]), size))].reshape(-1, size)
         count = Rendezvous(mesh.comm, faces, mesh.id_bound).number()[1]
@@ -141,12 +145,14 @@ class _ScaledLevels(Overlay):
 
     @property
     def largest_box(self) -> int:
-        return min(round(self.growth * super().largest_box), MOST_BOX_POINTS[len(self.grid.shape)])
+        return min(round(self.growth * super().largest_box), MAX_BOX_POINTS[len(self.grid.shape)])
 
 
 def _scaled(plan: GridPlan, finer: float, vertices: int) -> Overlay:
     """Return the overlay for a mesh of so many vertices, which is `finer` than the plan's."""
-    overlay, rule, mesh = Search(plan).overlay, plan.budget.options.spacing, plan.mesh
+    overlay = Search(plan).overlay
+    rule = plan.budget.options.spacing
+    mesh = plan.mesh
     grid = overlay.grid
     if not isinstance(rule, str):
         return overlay

@@ -128,10 +128,12 @@ def _run_scaling(args: argparse.Namespace, console: Console) -> None:
         runs.run_here(folder, missing, args.launcher or ["mpirun"])
         return results.collect(folder, console.result)
 
-    jobs, lines = [], []
+    jobs = []
+    lines = []
     for ranks in missing:
         script = runs.write_script(folder, ranks, args.launcher or ["srun"], directives)
-        job, news = None, f"wrote {script}"
+        job = None
+        news = f"wrote {script}"
         if not args.write_only:
             queued = runs.queued_job(folder, ranks)
             job = queued or runs.submit(folder, script)

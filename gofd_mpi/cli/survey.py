@@ -17,13 +17,14 @@ from gofd_mpi.planning.spacing import plan_grid, smallest_height
 
 FORMAT_VERSION = 1
 
-_MOST_BYTES_TO_SETTLE = 2**30  # By taste, a grid that needs more is not tried out.
+_MAX_BYTES_TO_SETTLE = 2**30  # By taste, a grid that needs more is not tried out.
 
 
 @collective
 def survey_mesh(mesh: Mesh) -> dict[str, Any]:
     """Return the sizes and the quality of a mesh."""
-    local, comm = mesh._local_mesh, mesh.comm
+    local = mesh._local_mesh
+    comm = mesh.comm
     quality = qualities(local.points, local.cells)
     on_boundary = local.vertex_copies().is_first() & local.on_boundary
     return {
@@ -49,14 +50,15 @@ def survey_solve(mesh: Mesh, s: float, options: Options, ranks: int) -> dict[str
     Where that is cheap, the grid is tried as a solve would try it, which also settles the space.
     """
     plan = plan_grid(mesh._local_mesh, s, options)
-    search, budget, space, warnings = Search(plan), plan.budget, None, []
-    if (
-        budget.fits(search.overlay)
-        and budget.bytes_per_rank(search.overlay) < _MOST_BYTES_TO_SETTLE
-    ):
+    search = Search(plan)
+    budget = plan.budget
+    space = None
+    warnings = []
+    if budget.fits(search.overlay) and budget.bytes_per_rank(search.overlay) < _MAX_BYTES_TO_SETTLE:
         with RunContext(mesh.comm) as context:
             found = search.resolve(context)
-        space, warnings = found.space.name, [diagnostic.text for diagnostic in found.diagnostics]
+        space = found.space.name
+        warnings = [diagnostic.text for diagnostic in found.diagnostics]
     return sizes_of_solve(search.overlay, replace(budget, ranks=ranks)) | {
         "space": space,
         "warnings": warnings,

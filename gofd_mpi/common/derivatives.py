@@ -48,7 +48,8 @@ _SLOPES: dict[str, Callable[[Term, Term], Term | float]] = {
 
 def derivative(term: Term, variable: str) -> Term:
     """Return the derivative of a term. Its enclosure is unbounded wherever the term may jump."""
-    leaf, rates = term.program.leaf, dict[int, Term]()
+    leaf = term.program.leaf
+    rates = dict[int, Term]()
     for part in Routine([term]).terms:
         operands = part.operands
         inner = [rates[operand.index] for operand in operands]
@@ -60,12 +61,14 @@ def derivative(term: Term, variable: str) -> Term:
 
 
 def _chain_rule(y: Term, operands: list[Term], rates: list[Term]) -> Term:
-    name, apply = str(y.symbol), y.program.apply
+    name = str(y.symbol)
+    apply = y.program.apply
     if name in _STEPS:
         return y.apply("jump")
     if name in _SLOPES:
         return rates[0] * _SLOPES[name](operands[0], y)
-    (a, b), (da, db) = operands[:2], rates[:2]
+    (a, b) = operands[:2]
+    (da, db) = rates[:2]
     match name:
         case "add":
             return da + db

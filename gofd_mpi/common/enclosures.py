@@ -53,7 +53,8 @@ class Enclosure:
         `box` has an `Interval` of (n,) arrays, or a number, for each variable.
         """
         value, jumps, *rates = map(Interval.of, self._routine(box, enclosing))
-        slopes, curvatures = rates[: len(steps)], rates[len(steps) :]
+        slopes = rates[: len(steps)]
+        curvatures = rates[len(steps) :]
         with np.errstate(all="ignore"):
             rise = sum(slope.largest * step for slope, step in zip(slopes, steps, strict=True))
             bend = sum(
@@ -75,13 +76,15 @@ class Enclosure:
 
 def without_radius(term: Term, coordinates: str) -> Term:
     """Copy a term with r written out, so that r² is seen to be smooth at the origin."""
-    program, copies = Program(), dict[int, Term]()
+    program = Program()
+    copies = dict[int, Term]()
     square = sum((program.leaf(name) ** 2 for name in coordinates), program.leaf(0))
     radius = square**0.5 if len(coordinates) > 1 else program.leaf("x").apply("abs")
     for part in Routine([term]).terms:
         operands = [copies[operand.index] for operand in part.operands]
         if part.symbol == "multiply" and operands[0].index == operands[1].index:
-            name, operands = "power", [operands[0], program.leaf(2)]
+            name = "power"
+            operands = [operands[0], program.leaf(2)]
         else:
             name = str(part.symbol)
         if not operands:

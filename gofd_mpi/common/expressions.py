@@ -125,7 +125,8 @@ class Expression:
         return f"<Expression: {self.text}>"
 
     def _compile(self, term: Term) -> None:
-        self.term, self._routine = term, Routine([term])
+        self.term = term
+        self._routine = Routine([term])
         self.names = self._routine.variables
 
 
@@ -135,7 +136,9 @@ class _Parser:
     def __init__(self, text: str, variables: Sequence[str], constants: dict[str, float]) -> None:
         if len(text) > MAX_LENGTH:
             raise InputError(f"an expression may have {MAX_LENGTH:,} characters, not {len(text):,}")
-        self.text, self.variables, self.constants = text, variables, constants
+        self.text = text
+        self.variables = variables
+        self.constants = constants
         matches = list(_TOKEN.finditer(text))
         self.tokens = [*(_SPELLINGS.get(match[0], match[0]) for match in matches), ""]
         self.starts = [*(match.start() for match in matches), len(text)]
@@ -177,7 +180,8 @@ class _Parser:
             self.stack.append(reduce(partial(self.program.apply, "logical_and"), verdicts))
 
     def _operand(self, loosest: int, depth: int) -> None:
-        first, token = self.position, self._token
+        first = self.position
+        token = self._token
         if token in _PREFIXES and _PREFIXES[token][0] >= loosest:
             level, name = _PREFIXES[self._take()]
             self._expression(level, depth)
@@ -204,7 +208,9 @@ class _Parser:
             self._emit("power", 2, first)
 
     def _call(self, depth: int) -> None:
-        first, name, count = self.position, self._take(), 0
+        first = self.position
+        name = self._take()
+        count = 0
         if self._token != "(":
             self._refuse(f"{name} is a function", f"Write {name}(...)")
         while count == 0 or self._token == ",":
@@ -236,7 +242,8 @@ class _Parser:
         self.stack.append(term)
 
     def _pop(self, count: int) -> list[Term]:
-        operands, self.stack[-count:] = self.stack[-count:], []
+        operands = self.stack[-count:]
+        self.stack[-count:] = []
         return operands
 
     def _source(self, first: int) -> str:
@@ -244,7 +251,8 @@ class _Parser:
         return self.text[self.starts[first] : self.starts[self.position]].strip()
 
     def _expect(self, closing: str) -> None:
-        token, hint = self._token, _HINTS.get(self._token)
+        token = self._token
+        hint = _HINTS.get(self._token)
         if token == closing:
             self._take()
             return

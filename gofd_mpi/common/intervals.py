@@ -12,8 +12,8 @@ import numpy as np
 
 from gofd_mpi.common.programs import pointwise
 
-_LEAST_GAMMA = 0.8856  # This is derived: Γ(x) exceeds it for all x > 0.
-_MOST_RECURRENCES = 6  # By taste, hyp1f1 is bounded through at most so many, as each doubles work.
+_MIN_GAMMA = 0.8856  # This is derived: Γ(x) exceeds it for all x > 0.
+_MAX_RECURRENCES = 6  # By taste, hyp1f1 is bounded through at most so many, as each doubles work.
 
 
 class Interval(NamedTuple):
@@ -70,11 +70,14 @@ def _choose(condition: Any, a: Interval, b: Interval) -> Interval:
 
 
 def _monotone(name: str, x: Interval) -> Interval:
-    lower, upper, has_gaps = x.lower, x.upper, np.False_
+    lower = x.lower
+    upper = x.upper
+    has_gaps = np.False_
     if name in _DOMAINS:
         least, most = _DOMAINS[name]
         has_gaps = (lower < least) | (upper > most)
-        lower, upper = np.clip(lower, least, most), np.clip(upper, least, most)
+        lower = np.clip(lower, least, most)
+        upper = np.clip(upper, least, most)
     return _between(pointwise(name)(lower), pointwise(name)(upper), has_gaps)
 
 
@@ -89,7 +92,8 @@ def _subtract(a: Interval, b: Interval) -> Interval:
 def _multiply(a: Interval, b: Interval) -> Interval:
     # A product 0 · ∞ is NaN and is passed over, unless all are: then a factor is exactly 0.
     products = [p * q for p in _ends(a) for q in _ends(b)]
-    lower, upper = reduce(np.fmin, products), reduce(np.fmax, products)
+    lower = reduce(np.fmin, products)
+    upper = reduce(np.fmax, products)
     if np.isnan(sum(products)).any():
         has_zero = reduce(np.logical_or, map(np.isnan, products))
         lower = np.where(has_zero, np.fmin(lower, 0), lower)
@@ -158,9 +162,10 @@ def _has_pole(x: Interval) -> Any:
 
 def _gamma(x: Interval) -> Interval:
     # Between poles |Γ| is convex, so it is monotone unless its slope changes sign.
-    ends, digamma = _monotone("gamma", x), partial(pointwise("polygamma"), 0)
+    ends = _monotone("gamma", x)
+    digamma = partial(pointwise("polygamma"), 0)
     turns = (digamma(x.lower) < 0) & (digamma(x.upper) > 0)
-    nearest = np.where(x.lower > 0, _LEAST_GAMMA, 0.0)
+    nearest = np.where(x.lower > 0, _MIN_GAMMA, 0.0)
     widened = Interval(np.minimum(ends.lower, nearest), np.maximum(ends.upper, nearest))
     return _choose(_has_pole(x), _ANYTHING, _choose(turns, widened, ends))
 
@@ -179,7 +184,7 @@ def _bessel(order: Interval, x: Interval) -> Interval:
 
 def _hyp1f1(a: Interval, b: Interval, x: Interval) -> Interval:
     is_fixed = all(np.ndim(p.lower) == 0 and p.lower == p.upper for p in (a, b))
-    if not is_fixed or b.lower <= 0 or max(a.lower - b.lower, -a.lower) > _MOST_RECURRENCES:
+    if not is_fixed or b.lower <= 0 or max(a.lower - b.lower, -a.lower) > _MAX_RECURRENCES:
         return _ANYTHING
     return _kummer(a.lower, b.lower, x)
 
@@ -200,7 +205,8 @@ def _verdict(surely: Any, possibly: Any) -> Interval:
 
 def _compare(name: str, a: Interval, b: Interval) -> Interval:
     holds = getattr(np, name)
-    one, other = holds(a.upper, b.lower), holds(a.lower, b.upper)
+    one = holds(a.upper, b.lower)
+    other = holds(a.lower, b.upper)
     return _verdict(one & other & ~(a.has_gaps | b.has_gaps), one | other)
 
 

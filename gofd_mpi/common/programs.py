@@ -65,7 +65,8 @@ class Term:
     """The result of one step of a program. Its operators add steps, but none for a 0 or a 1."""
 
     def __init__(self, program: Program, index: int) -> None:
-        self.program, self.index = program, index
+        self.program = program
+        self.index = index
         self.symbol = program.steps[index].symbol
         self.value = None if isinstance(self.symbol, str) else self.symbol
 
@@ -109,7 +110,8 @@ class Routine:
     """The steps that some terms of one program need, in the order in which they run."""
 
     def __init__(self, results: Sequence[Term]) -> None:
-        self._results, steps = [term.index for term in results], results[0].program.steps
+        self._results = [term.index for term in results]
+        steps = results[0].program.steps
         needed = set(self._results)
         self._schedule: list[tuple[int, Step, set[int]]] = []
         for index in range(max(needed), -1, -1):

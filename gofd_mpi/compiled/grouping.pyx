@@ -9,7 +9,7 @@ from gofd_mpi.compiled.checks cimport check_index, check_length
 # Both are matters of taste.
 cdef enum:
     DIGIT_BITS = 11  # The counts of a digit of the radix sort stay in the fastest cache.
-    MOST_SLOTS_PER_KEY = 4  # Keys that are no sparser than this are grouped without a sort.
+    MAX_SLOTS_PER_KEY = 4  # Keys that are no sparser than this are grouped without a sort.
 
 
 def fold_rows(const int64_t[:, :] rows):
@@ -46,7 +46,7 @@ def group_keys(const int64_t[::1] keys):
         least, most = min(least, keys[at]), max(most, keys[at])
     if least < 0:
         raise ValueError("a key is negative")
-    if most < MOST_SLOTS_PER_KEY * keys.shape[0]:
+    if most < MAX_SLOTS_PER_KEY * keys.shape[0]:
         return group_in_table(keys, most + 1)
     return group_by_sorting(keys, int(most).bit_length())
 

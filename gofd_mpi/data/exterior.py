@@ -36,9 +36,9 @@ from gofd_mpi.parallel.runtime import MPI
 _DIFFERENCE = 1e-6  # A gradient's differences take steps of this part of the domain's size.
 _LONGEST_SUM = 200  # A longer sum of expressions is kept as a callable.
 _DEFAULT_RADIUS = 64  # The data are sampled out to so many diagonals of the bounding box.
-_LEAST_RADIUS_FOR_GROWTH = 8  # Within fewer diagonals than this, growth cannot be judged.
-_LEAST_GROWTH = 1.2  # Less than this over two doublings of the radius may be an oscillation.
-_MOST_ROUGH_POINTS = 2**12  # With more of them, the samples of a far shell are good on average.
+_MIN_RADIUS_FOR_GROWTH = 8  # Within fewer diagonals than this, growth cannot be judged.
+_MIN_GROWTH = 1.2  # Less than this over two doublings of the radius may be an oscillation.
+_MAX_ROUGH_POINTS = 2**12  # With more of them, the samples of a far shell are good on average.
 _WORST_INTERPOLATION = 0.05  # g is used inside if it is resolved to this part of its range.
 
 
@@ -65,7 +65,8 @@ class Exterior:
         if isinstance(g, Distributed) and mesh.comm.size > 1:
             raise InputError(f"{option('exterior')} cannot be a solution on several ranks")
         lower, upper = mesh.bounds
-        centre, diagonal = (lower + upper) / 2, float(np.linalg.norm(upper - lower))
+        centre = (lower + upper) / 2
+        diagonal = float(np.linalg.norm(upper - lower))
         reach = global_max(mesh.comm, np.linalg.norm(mesh.points - centre, axis=1))
         with fail_together(mesh.comm):
             function = point_function("exterior", g, mesh.dim, s)
@@ -89,7 +90,8 @@ class Exterior:
         """Undo `as_options`, which cannot keep a callable g."""
         if "exterior" not in options:
             return None
-        radius, limit = options.get("exterior_radius"), options.get("exterior_limit")
+        radius = options.get("exterior_radius")
+        limit = options.get("exterior_limit")
         return cls.of(mesh, s, options["exterior"] or g or _not_stored, radius, limit)
 
     @classmethod
@@ -139,14 +141,14 @@ class Exterior:
     def diagnose(self, comm: MPI.Comm, s: float, box: Box) -> tuple[Diagnostic, ...]:
         """Warn if the data grow so fast that the problem may have no solution."""
         size = replace(self.g, evaluate=lambda x: abs(self.g(x)), constant=None)
-        if self.radius < _LEAST_RADIUS_FOR_GROWTH * np.linalg.norm(box.extent):
+        if self.radius < _MIN_RADIUS_FOR_GROWTH * np.linalg.norm(box.extent):
             return ()
         with fail_together(comm):
             radii = self.radius / 4, self.radius
             near, far = (_mean_far_out(size, self.centre, r / 2, r) for r in radii)
         text = "the exterior data grow like |x|^(2s) or faster, so u depends on "
         warning = Diagnostic(Concern.ACCURACY, text + option("exterior_radius"))
-        return (warning,) if far > max(0.99 * 4 ** (2 * s), _LEAST_GROWTH) * near else ()
+        return (warning,) if far > max(0.99 * 4 ** (2 * s), _MIN_GROWTH) * near else ()
 
 
 @collective
@@ -173,7 +175,7 @@ def operator_on_lift(system: System, inside: np.ndarray, exterior: Exterior | No
     on_base = partial(
         apply_with_exterior,
         outside=outside,
-        far_out=partial(outside, most=_MOST_ROUGH_POINTS),
+        far_out=partial(outside, most=_MAX_ROUGH_POINTS),
         radius=reach,
         admit=system.budget.admit,
     )
@@ -186,13 +188,16 @@ def _extend_inwards(mesh: GhostedMesh, samples: Samples, g: PointFunction) -> np
 
     Either leads to the same u in the limit, but the latter has a kink, which costs accuracy.
     """
-    comm, on_boundary, points = mesh.comm, mesh.local.on_boundary, nudged_outwards(mesh)
+    comm = mesh.comm
+    on_boundary = mesh.local.on_boundary
+    points = nudged_outwards(mesh)
     with fail_together(comm), np.errstate(all="ignore"):
         values = g(points, finite=False).copy()
         values[on_boundary] = g(points[on_boundary])
         errors = abs(g(samples.positions(), finite=False) - samples.hats @ values)
     if not global_any(comm, not (np.isfinite(values).all() and np.isfinite(errors).all())):
-        least, most = global_min(comm, values), global_max(comm, values)
+        least = global_min(comm, values)
+        most = global_max(comm, values)
         allowed = _WORST_INTERPOLATION * (most - least) + 1e-9 * max(most, -least)
         if global_max(comm, errors) <= allowed:
             return values

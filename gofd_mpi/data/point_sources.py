@@ -47,12 +47,15 @@ class PointSources(NamedTuple):
     @collective
     def density(self, samples: Samples) -> Density:
         """Return the sources ready to be loaded. One on a facet counts on a single rank."""
-        mesh, local, comm = samples.mesh, samples.mesh.local, samples.comm
+        mesh = samples.mesh
+        local = samples.mesh.local
+        comm = samples.comm
         with fail_together(comm):
             is_near = np.ones(len(local.cells), bool)
             for x, wanted in zip(local.points.T, self.points.T, strict=True):
                 corners = x[local.cells.T]
-                lower, upper = corners.min(axis=0), corners.max(axis=0)
+                lower = corners.min(axis=0)
+                upper = corners.max(axis=0)
                 is_near &= (2 * lower - upper <= wanted.max()) & (2 * upper - lower >= wanted.min())
             near = np.flatnonzero(is_near)
             found, hats = CellFinder(local.points, local.cells[near]).find(self.points)
@@ -65,8 +68,11 @@ class PointSources(NamedTuple):
             raise InputError(f"the source at ({point}) is not inside the domain")
 
         is_own = finders == comm.rank
-        cells, hats, masses = near[found[is_own]], hats[is_own], self.weights[is_own]
-        vertices, delta = local.cells[cells], samples.basis.fields(mesh).get("delta")
+        cells = near[found[is_own]]
+        hats = hats[is_own]
+        masses = self.weights[is_own]
+        vertices = local.cells[cells]
+        delta = samples.basis.fields(mesh).get("delta")
         if delta is not None:
             masses = masses * (hats * delta[vertices]).sum(axis=1) ** samples.basis.s
         loads = np.bincount(vertices.ravel(), (hats * masses[:, None]).ravel(), len(local.points))

@@ -29,13 +29,21 @@ from gofd_mpi.parallel.collective import (
 
 # All are matters of taste.
 _TOLERANCE = 0.01  # A cell's relative error is this, times √(its size over the domain's).
-_PIECES, _PIECES_PER_CELL = 2**20, 2  # The budget of one integration has these two parts.
-_PROBES, _PROBES_IN_TIME = 2**18, 2**14  # A callable is probed so often, if cells allow.
-_MISFIT, _MISFIT_IN_TIME = 0.0515, 0.309  # A probe that is so far off gets its cell a closer look.
+# The budget of one integration has these two parts.
+_PIECES = 2**20
+_PIECES_PER_CELL = 2
+# A callable is probed so often, if cells allow.
+_PROBES = 2**18
+_PROBES_IN_TIME = 2**14
+# A probe that is so far off gets its cell a closer look.
+_MISFIT = 0.0515
+_MISFIT_IN_TIME = 0.309
 _WORST_ERROR = 0.01  # A larger relative error of the whole integral gets a warning.
 _OUTLIER = 0.103  # A sample with this part of all the sampled mass may have hit a narrow peak.
 _MILD_SPREAD = 3  # At the boundary, a function may vary by this multiple of its mean size.
-_SPIKE_RINGS, _SPIKE_SMOOTHINGS = 3, 4  # A spike spans so many rings, and so many means flatten it.
+# A spike spans so many rings, and so many means flatten it.
+_SPIKE_RINGS = 3
+_SPIKE_SMOOTHINGS = 4
 _WORST_SAMPLING = 0.5  # A hat whose samples miss its integral by this part is left as it is.
 _STRONG_REACTION = 10  # A c of so many times the grid's diagonal hides no smaller one.
 
@@ -135,8 +143,11 @@ class Integrator:
     """Finds where data are too rough for the samples of a space, and integrates them there."""
 
     def __init__(self, space: Space, num_cells: int) -> None:
-        self.comm, self._space, self._num_cells = space.comm, space, num_cells
-        self._samples, self._mesh = space.samples, space.mesh
+        self.comm = space.comm
+        self._space = space
+        self._num_cells = num_cells
+        self._samples = space.samples
+        self._mesh = space.mesh
 
     def density(self, f: PointFunction, values: np.ndarray, t: float = 0.0) -> Density:
         """Return f ready to be loaded, given its `values` at the samples."""
@@ -161,7 +172,9 @@ class Integrator:
         The system keeps the sum over the samples, which misses a single hat function's integral by
         a few percent. That cancels in a smooth solution, but not in a spike at these `loads`.
         """
-        mesh, samples, cells = self._mesh, self._samples, self._mesh.local.cells
+        mesh = self._mesh
+        samples = self._samples
+        cells = self._mesh.local.cells
         is_near = mesh.with_ghosts(abs(loads)) > 0
         for _ in range(_SPIKE_RINGS):
             is_near = self._marked(cells[is_near[cells.T].any(axis=0)]) > 0
@@ -175,7 +188,8 @@ class Integrator:
 
         exact = np.where(is_near[: mesh.owned], integrals(np.ones(len(values))), np.inf)
         sampled = mesh.sum_to_owners((samples.measure * samples.weights.weight) @ samples.hats)
-        excess, smooth = sampled / exact - 1, values
+        excess = sampled / exact - 1
+        smooth = values
         for _ in range(_SPIKE_SMOOTHINGS):
             means = np.where(np.isinf(exact), smooth[: mesh.owned], integrals(smooth) / exact)
             smooth = mesh.with_ghosts(means)
@@ -184,12 +198,15 @@ class Integrator:
 
     def reaction(self, c: PointFunction, values: np.ndarray) -> Density:
         """Return c as values at the samples alone, which have its mass near each vertex."""
-        mesh, samples = self._mesh, self._samples
+        mesh = self._mesh
+        samples = self._samples
         ceiling = _STRONG_REACTION * mesh.grid.spacing ** (-2 * samples.basis.s)
         rough, diagnostics = self._find(c.name, self._gauge(c, 0.0), values, 2, ceiling)
         if rough is None:
             return Density(values, diagnostics=diagnostics)
-        psi, hats, weights = rough.psi[: mesh.owned], samples.hats, samples.weights
+        psi = rough.psi[: mesh.owned]
+        hats = samples.hats
+        weights = samples.weights
         wanted = self._assemble(rough, rough.moments.sum(axis=2))
         masses = samples.measure * weights.weight**2 * weights.density * values
         sampled, sizes = (mesh.sum_to_owners(x @ hats) for x in (masses, abs(masses)))
@@ -219,7 +236,9 @@ class Integrator:
 
         Its mean size, against which roughness is judged, is taken to be at most `ceiling`.
         """
-        comm, mesh, cells = self.comm, self._mesh, self.cells.cells
+        comm = self.comm
+        mesh = self._mesh
+        cells = self.cells.cells
         measures = np.broadcast_to(self._samples.measure, len(values))
         masses = abs(values) * measures
         total, volume = global_sum(comm, [masses.sum(), measures.sum()])
@@ -248,7 +267,8 @@ class Integrator:
         detail = Detail(*(column[found.is_rough] for column in columns))
 
         is_touched = psi[cells.T].any(axis=0)
-        is_kept, is_touched[suspects] = is_touched[suspects], False
+        is_kept = is_touched[suspects]
+        is_touched[suspects] = False
         others = np.flatnonzero(is_touched)
         moments = over(others, max(scale, found.mass * dilution))[2].moments
         vertices, region = self._region(cells[np.r_[suspects[is_kept], others]], power)
@@ -260,7 +280,8 @@ class Integrator:
 
         Data like dist^s often stem from a solution, and their samples match the operator's.
         """
-        local, cells = self._mesh.local, self.cells.cells[suspects]
+        local = self._mesh.local
+        cells = self.cells.cells[suspects]
         outer = np.flatnonzero(local.on_boundary[cells].any(axis=1))
         is_mild = np.zeros(len(suspects), bool)
         if len(outer):
@@ -274,9 +295,12 @@ class Integrator:
 
     def _region(self, cells: np.ndarray, power: int) -> tuple[np.ndarray, Region]:
         """Return the cells with their corners in the order of the ids, and as a region."""
-        mesh, basis, local = self._mesh, self._samples.basis, self._mesh.local
+        mesh = self._mesh
+        basis = self._samples.basis
+        local = self._mesh.local
         cells = np.take_along_axis(cells, np.argsort(local.ids[cells], axis=1), axis=1)
-        corners, delta = local.points[cells], basis.fields(mesh).get("delta")
+        corners = local.points[cells]
+        delta = basis.fields(mesh).get("delta")
         keys = np.zeros(len(cells), np.uint64)
         for ids in local.ids[cells.T]:
             keys = scramble(keys + ids.astype(np.uint64))
@@ -291,13 +315,15 @@ class Integrator:
 
     def _background(self, gauge: Gauge, rough: _Rough) -> np.ndarray:
         """Return at each vertex the value nearest to 0 that is seen in the cells around it."""
-        mesh, points = self._mesh, rules.gauss_rule(self._mesh.dim)[0]
+        mesh = self._mesh
+        points = rules.gauss_rule(self._mesh.dim)[0]
         # An owner has all the cells around its vertex, though it may not answer for them.
         cells = mesh.local.cells[rough.psi[mesh.local.cells.T].any(axis=0)]
         with fail_together(self.comm):
             values = gauge.at(points @ mesh.local.points[cells])
         values[~np.isfinite(values)] = 0
-        lower, upper = np.full(len(rough.psi), np.inf), np.full(len(rough.psi), -np.inf)
+        lower = np.full(len(rough.psi), np.inf)
+        upper = np.full(len(rough.psi), -np.inf)
         np.minimum.at(lower, cells, values.min(axis=1)[:, None])
         np.maximum.at(upper, cells, values.max(axis=1)[:, None])
         nearest = np.where(lower > upper, 0, np.clip(0, lower, upper))
@@ -305,7 +331,8 @@ class Integrator:
 
     def _kink_error(self, psi: np.ndarray, values: np.ndarray, background: np.ndarray) -> float:
         """Return the mass by which the samples may miss `values`, where ψ has cut into them."""
-        mesh, samples = self._mesh, self._samples
+        mesh = self._mesh
+        samples = self._samples
         measures = np.broadcast_to(samples.measure, len(values))
         weights = measures * samples.weights.weight
         is_rough = psi[: mesh.owned] > 0
@@ -325,10 +352,8 @@ class Integrator:
         moments = np.empty((*vertices.shape, vertices.shape[1]))
         on_boundary = self._mesh.local.on_boundary[vertices]
         for pattern in np.unique(on_boundary, axis=0):
-            group, (points, weights) = (
-                (on_boundary == pattern).all(axis=1),
-                graded_rule(tuple(pattern)),
-            )
+            group = (on_boundary == pattern).all(axis=1)
+            (points, weights) = graded_rule(tuple(pattern))
             weighted = (region.delta[group] @ points.T) ** region.power * weights
             moments[group] = np.tensordot(weighted, points[:, :, None] * points[:, None], 1)
         return moments * region.measures[:, None, None]

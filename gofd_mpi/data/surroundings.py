@@ -14,9 +14,13 @@ from gofd_mpi.integration.lattices import hat_means, range_around
 from gofd_mpi.parallel.collective import collective, fail_together, global_sum
 
 # All are matters of taste.
-_SIZING_POINTS, _OUTLIERS = 512, 4  # Each ring of the data is sized by so many points, less these.
+# Each ring of the data is sized by so many points, less these.
+_SIZING_POINTS = 512
+_OUTLIERS = 4
 _HIDDEN = 0.1  # A value this far beyond those of its neighbours, for their size, is a peak's.
-_USUAL, _UNUSUAL = 0.9, 4  # Among many rough points, one stands out by so many times this quantile.
+# Among many rough points, one stands out by so many times this quantile.
+_USUAL = 0.9
+_UNUSUAL = 4
 
 
 class Surroundings:
@@ -32,8 +36,13 @@ class Surroundings:
         radius: float,
         limit: float,
     ) -> None:
-        self.comm, self._g, self._s, self._box = mesh.comm, g, s, mesh.grid.box
-        self._centre, self._radius, self._limit = centre, radius, limit
+        self.comm = mesh.comm
+        self._g = g
+        self._s = s
+        self._box = mesh.grid.box
+        self._centre = centre
+        self._radius = radius
+        self._limit = limit
         self._length = float(np.linalg.norm(self._box.extent)) / 2
         self._gauge = gauge_of(g, mesh.dim, 0.0, 0)
         self._mass = self._error = 0.0
@@ -49,7 +58,8 @@ class Surroundings:
         Of more than `most` rough points, only those that stand out are averaged, since the errors
         of so many samples cancel. This does not communicate.
         """
-        distances, values = np.linalg.norm(points - self._centre, axis=1), np.zeros(len(points))
+        distances = np.linalg.norm(points - self._centre, axis=1)
+        values = np.zeros(len(points))
         if (is_within := distances <= self._radius).any():
             found = self._values(points[is_within], distances[is_within], spacing, most)
             values[is_within] = found - self._limit
@@ -74,7 +84,8 @@ class Surroundings:
     ) -> np.ndarray:
         if self._g.constant is not None:
             return self._g(points)
-        values, steps = self._g.sample(points.copy(), spacing).copy(), spacing * self._box.axes
+        values = self._g.sample(points.copy(), spacing).copy()
+        steps = spacing * self._box.axes
         rough, largest = self._gauge.rough_points(points, values, steps, self._scale)
         if len(rough) > most:
             usual = max(np.quantile(abs(values[rough]), _USUAL), self._scale)
@@ -116,7 +127,8 @@ class Surroundings:
         """Return the largest mean of |g| on rings of doubling radius, as the domain feels it."""
         cube = rules.scatter_in_cube(len(self._centre), _SIZING_POINTS) * 2 - 1
         ring = cube[(abs(np.linalg.norm(cube, axis=1) - 0.75) <= 0.25)]
-        sizes, radius = list[float](), self._length
+        sizes = list[float]()
+        radius = self._length
         while not sizes or radius < self._radius:
             radius = min(2 * radius, self._radius)
             values = abs(self._gauge.at(self._centre + radius * ring))
@@ -129,7 +141,8 @@ def _boundary_balls(mesh: GhostedMesh) -> np.ndarray:
     """Return the owned boundary vertices, each followed by a radius that covers its facets."""
     local = mesh.local
     cells = local.cells[local.on_boundary[local.cells.T].any(axis=0)]
-    corners, on_boundary = local.points[cells], local.on_boundary[cells]
+    corners = local.points[cells]
+    on_boundary = local.on_boundary[cells]
     lengths = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3)
     radii = np.zeros(len(local.points))
     np.maximum.at(radii, cells, (lengths * on_boundary[:, None]).max(axis=2) / 3**0.5)

@@ -40,7 +40,8 @@ class Weights:
         """The true weight over `weight`, which is 1 except next to the boundary."""
         if self.corrected is None:
             return np.broadcast_to(1.0, len(self.weight))
-        density, (samples, true_weight) = np.ones(len(self.weight)), self.corrected
+        density = np.ones(len(self.weight))
+        (samples, true_weight) = self.corrected
         density[samples] = true_weight / self.weight[samples]
         return density
 
@@ -66,7 +67,9 @@ class Basis:
     bytes_per_sample = 0
 
     def __init__(self, s: float) -> None:
-        self.s, self.order, self.inset = s, min(1, s + 0.5), 1.0
+        self.s = s
+        self.order = min(1, s + 0.5)
+        self.inset = 1.0
 
     def attach(self, mesh: GhostedMesh) -> float:
         """Give the mesh the fields that the weight is made of. All ranks must call this.

@@ -19,7 +19,7 @@ from gofd_mpi.parallel.runtime import MPI, PETSc
 # A vertex joins the lattice whose spacing is nearest to this multiple of its own size. It is fitted
 # to the iterations on uniform and graded meshes, which hardly change between 1.5 and 2.5.
 _COARSENING = 1.6
-_MOST_LEVELS = 48  # This is derived: the indices of a finer lattice would be lost to rounding.
+_MAX_LEVELS = 48  # This is derived: the indices of a finer lattice would be lost to rounding.
 
 
 @collective
@@ -43,19 +43,22 @@ class LatticeBpx:
         diagonal: np.ndarray,
         leakage: np.ndarray,
     ) -> None:
-        self.comm, self._count, dim = comm, len(points), points.shape[1]
+        self.comm = comm
+        self._count = len(points)
+        dim = points.shape[1]
         unit = _COARSENING * global_quantile(comm, sizes, 0.5)
         points = (points - global_min(comm, points)) / unit
         # Lattice l has the spacing 2^l, and that of the last is about half the domain's width.
         last = math.ceil(math.log2(max(global_max(comm, points).max(), 1))) - 1
-        levels = np.rint(np.log2(_COARSENING * sizes / unit)).clip(last - _MOST_LEVELS, last)
+        levels = np.rint(np.log2(_COARSENING * sizes / unit)).clip(last - _MAX_LEVELS, last)
         self._hierarchy, nodes = _hierarchy(points, levels.astype(int), last)
         self._work = np.zeros(self._hierarchy.size)
 
         # A rank has all the ancestors of its vertices, so only the sums at the nodes are exchanged.
         bound = int(global_max(comm, nodes[:, 0])) + 1
         shared = np.flatnonzero(Rendezvous(comm, nodes, bound).sum(np.ones(len(nodes))) > 1)
-        self._copies, self._shared = Rendezvous(comm, nodes[shared], bound), self._count + shared
+        self._copies = Rendezvous(comm, nodes[shared], bound)
+        self._shared = self._count + shared
 
         # The boundary cuts off a node's function, whose energy then grows by what leaks there.
         energies = self._restrict(np.maximum(leakage, 0))[self._count :]
@@ -72,7 +75,8 @@ class LatticeBpx:
     def _restrict(self, values: np.ndarray) -> np.ndarray:
         """Return the values at the vertices, followed by P_lᵀ times them at the nodes."""
         work = self._work
-        work[: self._count], work[self._count :] = values, 0
+        work[: self._count] = values
+        work[self._count :] = 0
         self._hierarchy.restrict(work)
         work[self._shared] = self._copies.sum(work[self._shared])
         return work
@@ -84,17 +88,21 @@ def _hierarchy(points: np.ndarray, levels: np.ndarray, last: int) -> tuple[Hiera
     The items are the points and then the nodes. Each node is a row of its indices and its level.
     """
     count, dim = points.shape
-    parents, weights = [np.empty((count, dim + 1), np.int32)], [np.empty((count, dim + 1), "f")]
-    nodes, finer = [np.empty((0, dim + 1), np.int64)], np.empty((0, dim))
+    parents = [np.empty((count, dim + 1), np.int32)]
+    weights = [np.empty((count, dim + 1), "f")]
+    nodes = [np.empty((0, dim + 1), np.int64)]
+    finer = np.empty((0, dim))
     for level in range(levels.min(initial=last), last + 1):
         joining = np.flatnonzero(levels == level)
         children = np.concatenate([points.take(joining, axis=0) / 2.0**level, finer / 2])
         corners, shares = lattice_simplices(children)
         distinct, numbers = unique_rows(corners := corners.reshape(-1, dim))
         numbers = (numbers + count).astype(np.int32).reshape(-1, dim + 1)
-        parents[0][joining], weights[0][joining] = numbers[: len(joining)], shares[: len(joining)]
+        parents[0][joining] = numbers[: len(joining)]
+        weights[0][joining] = shares[: len(joining)]
         parents.append(numbers[len(joining) :].copy())
         weights.append(shares[len(joining) :].copy())
-        finer, count = corners.take(distinct, axis=0), count + len(distinct)
+        finer = corners.take(distinct, axis=0)
+        count = count + len(distinct)
         nodes.append(np.pad(finer, ((0, 0), (0, 1)), constant_values=level))
     return Hierarchy(np.concatenate(parents), np.concatenate(weights), count), np.concatenate(nodes)

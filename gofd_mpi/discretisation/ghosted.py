@@ -32,8 +32,11 @@ class GhostedMesh(Ownership):
 
     @collective
     def __init__(self, context: RunContext, mesh: LocalMesh, layout: Layout) -> None:
-        self.layout, self.grid, self.dim = layout, layout.grid, mesh.dim
-        grid, rank = layout.grid, context.comm.rank
+        self.layout = layout
+        self.grid = layout.grid
+        self.dim = mesh.dim
+        grid = layout.grid
+        rank = context.comm.rank
         if context.comm.size > 1:
             mesh = mesh.send_cells(*layout.holders(grid.to_lattice(mesh.points), mesh.cells))
 
@@ -51,7 +54,8 @@ class GhostedMesh(Ownership):
         cells = mesh.cells.take(by_kind, axis=0)
         grouping.renumber(cells, renumbered, cells)
         self.local = replace(mesh, exposed=mesh.exposed[by_kind]).select_vertices(order, cells)
-        self.lattice, self._owners = lattice.take(order, axis=0), owners[order]
+        self.lattice = lattice.take(order, axis=0)
+        self._owners = owners[order]
         self.owned = int(np.count_nonzero(owners == rank))
         self.interior = ~self.local.on_boundary[: self.owned]
         self.owned_ids = self.local.ids[: self.owned]
@@ -70,7 +74,8 @@ class GhostedMesh(Ownership):
 
         It shares its arrays with `local`, and so keeps the few vertices of the ghost cells too.
         """
-        local, own = self.local.with_fields(**fields), slice(self._own_cells)
+        local = self.local.with_fields(**fields)
+        own = slice(self._own_cells)
         if self.comm.size == 1:
             return local
         return replace(local, cells=local.cells[own], exposed=local.exposed[own])

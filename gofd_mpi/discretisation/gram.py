@@ -17,7 +17,8 @@ from gofd_mpi.parallel.runtime import MPI, PETSc
 _ACCURACY = 0.1  # This is fitted to the time: a better inverse saves less than it costs.
 
 # By taste, Lanczos takes so many steps, and its largest eigenvalue is raised to be a bound.
-_LANCZOS_STEPS, _SAFETY = 24, 1.03
+_LANCZOS_STEPS = 24
+_SAFETY = 1.03
 
 
 @collective
@@ -51,7 +52,8 @@ def transposed_rows(
     def transpose(rows: np.ndarray, addend: csr_matrix) -> tuple[np.ndarray, ...]:
         return assembly.transpose(*basis, rows, algebra.compressed(addend))
 
-    first, count = offset(comm, len(basis[0])), len(basis[0])
+    first = offset(comm, len(basis[0]))
+    count = len(basis[0])
     samples = np.arange(first, first + count, dtype=PETSc.IntType)
     return _own_rows(comm, transpose, columns, owned, samples)
 

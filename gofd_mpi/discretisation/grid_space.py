@@ -19,7 +19,7 @@ from gofd_mpi.parallel.runtime import PETSc
 
 _REACH = 2  # By taste, the local fits reach so many grid spacings.
 _DAMPING = 0.01  # By taste, this damping of the slopes keeps a fit through too few points tame.
-_LEAST_SAMPLES = 3.3  # By taste, a hat that sums to less is too narrow to spread a load.
+_MIN_SAMPLES = 3.3  # By taste, a hat that sums to less is too narrow to spread a load.
 _HALO = _REACH + 1  # Vertices lie up to one spacing outside the grid.
 
 
@@ -36,8 +36,11 @@ class GridSpace(Space):
     def __init__(self, samples: Samples) -> None:
         super().__init__(samples)
         self.owned = samples.count
-        mesh, self._weight, (block,) = self.mesh, samples.weights.weight, samples.blocks
-        self._tiles, self._chosen = cast(Tiles, mesh.layout), block.chosen
+        mesh = self.mesh
+        self._weight = samples.weights.weight
+        (block,) = samples.blocks
+        self._tiles = cast(Tiles, mesh.layout)
+        self._chosen = block.chosen
         self._free = samples.basis.has_function(mesh)
         self._anchors = mesh.lattice[: mesh.owned][self._free] - self._tiles.first
         self._squares = self._spread(self._weight**2)
@@ -51,7 +54,7 @@ class GridSpace(Space):
         out.array[:] += self.samples.measure * self._weight * self.deposit(loads)
 
     def deposit(self, masses: np.ndarray) -> np.ndarray:
-        values, left = self._deposit_in_cells(masses * self._free, 1, _LEAST_SAMPLES)
+        values, left = self._deposit_in_cells(masses * self._free, 1, _MIN_SAMPLES)
         left = left[self._free] / np.where(self._pull > 0, self._pull, np.inf)
         tile = np.zeros(self._squares.shape)
         for chunk, points, _, closeness in self._neighbourhoods():
@@ -91,7 +94,8 @@ class GridSpace(Space):
     def _projection(self) -> tuple[PETSc.Mat, PETSc.KSP, PETSc.Vec, PETSc.Vec]:
         columns = self.mesh.with_ghosts(self.mesh.number(self._free))
         local = self.samples.take_basis()
-        arrays, pull = hat_arrays(local, self.mesh.dim), self._pull + 1e-30
+        arrays = hat_arrays(local, self.mesh.dim)
+        pull = self._pull + 1e-30
         normal = self.keep(gram_matrix(self.comm, arrays, 1.0, columns, len(pull), pull))
         basis = self.keep(aij(self.comm, local, columns, len(self._anchors)))
         fit, right = map(self.keep, normal.createVecs())

@@ -16,10 +16,10 @@ from gofd_mpi.parallel.runtime import PETSc
 
 # All are matters of taste. A rough δ would do, but it must not depend on the ranks.
 _RTOL = 1e-6  # This serves BPX, whose iterates do not depend on them.
-_MOST_ITERATIONS = 1000  # BPX needs about 30 on good cells. After so many, multigrid takes over.
+_MAX_ITERATIONS = 1000  # BPX needs about 30 on good cells. After so many, multigrid takes over.
 _RTOL_OF_MULTIGRID = 1e-9  # Its iterates do depend on the ranks.
 _LOCAL_TOLERANCE = 1e-4  # Each vertex's residual is at most this share of its own terms.
-_MOST_CORRECTIONS = 12
+_MAX_CORRECTIONS = 12
 
 
 @collective
@@ -29,7 +29,7 @@ def torsion(mesh: GhostedMesh) -> np.ndarray:
         load = problem.measures
         delta = problem.solve(load, _RTOL)
         # A norm overlooks tiny parts and corners, where δ is far below its greatest value.
-        for _ in range(_MOST_CORRECTIONS):
+        for _ in range(_MAX_CORRECTIONS):
             residual = load - problem.apply(delta)
             terms = problem.diagonal * abs(delta) + load
             worst = global_max(mesh.comm, abs(residual) / terms)
@@ -60,7 +60,8 @@ def attach_distance(mesh: GhostedMesh) -> None:
     if "delta" in mesh.local.fields:
         return
     delta = torsion(mesh)
-    slope, largest = slopes(mesh, delta), global_max(mesh.comm, delta)
+    slope = slopes(mesh, delta)
+    largest = global_max(mesh.comm, delta)
     # In a plate of thickness t, 8δ + 4|∇δ|² = t² everywhere.
     thickness = np.sqrt(8 * delta + 4 * slope**2)
     mesh.local.fields.update(
@@ -100,7 +101,9 @@ class _Dirichlet(Resources):
 
     def __init__(self, mesh: GhostedMesh) -> None:
         super().__init__()
-        self.comm, local, interior = mesh.comm, mesh.local, np.flatnonzero(mesh.interior)
+        self.comm = mesh.comm
+        local = mesh.local
+        interior = np.flatnonzero(mesh.interior)
         self._points = mesh.lattice.take(interior, axis=0)
         self.measures = local.patch_measures[interior] / (mesh.dim + 1)
         self.measures /= mesh.grid.spacing**mesh.dim
@@ -135,7 +138,7 @@ class _Dirichlet(Resources):
 
     def _converges(self, ksp: PETSc.KSP, rtol: float) -> bool:
         ksp.setNormType(PETSc.KSP.NormType.PRECONDITIONED)
-        ksp.setTolerances(rtol=rtol, max_it=_MOST_ITERATIONS)
+        ksp.setTolerances(rtol=rtol, max_it=_MAX_ITERATIONS)
         ksp.setFromOptions()
         ksp.solve(self._y, self._x)
         return ksp.getConvergedReason() > 0

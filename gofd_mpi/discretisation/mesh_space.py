@@ -20,13 +20,13 @@ from gofd_mpi.parallel.runtime import PETSc
 from gofd_mpi.planning.levels import TOLERANCE
 
 # All are matters of taste.
-_LEAST_DIAGONAL = 0.1  # The squares of a resolved hat function at the samples sum to this much.
+_MIN_DIAGONAL = 0.1  # The squares of a resolved hat function at the samples sum to this much.
 _WEAK_DIAGONAL = 0.4  # Below this, a vertex is among the suspects if the space is deficient.
-_MOST_UNRESOLVED_FRACTION = 0.01
-_MOST_HOPS = 64  # Among merged vertices, an unknown is shared across at most so many edges.
-_LEAST_EIGENVALUE = 0.02  # That of M over its diagonal is ½ on an infinitely fine grid.
+_MAX_UNRESOLVED_FRACTION = 0.01
+_MAX_HOPS = 64  # Among merged vertices, an unknown is shared across at most so many edges.
+_MIN_EIGENVALUE = 0.02  # That of M over its diagonal is ½ on an infinitely fine grid.
 _DEPOSIT_POWER = 4  # This power of a hat keeps a deposit close to its vertex.
-_LEAST_DEPOSIT = 1e-4  # Where that power sums to less, the samples are too far to take one.
+_MIN_DEPOSIT = 1e-4  # Where that power sums to less, the samples are too far to take one.
 
 
 class MeshSpace(Space):
@@ -60,13 +60,15 @@ class MeshSpace(Space):
         self, samples: Samples, input_id_bound: int, merge_width: float | None = None
     ) -> None:
         super().__init__(samples)
-        mesh, partition = self.mesh, np.broadcast_to(samples.partition, samples.count)
+        mesh = self.mesh
+        partition = np.broadcast_to(samples.partition, samples.count)
         diagonal = gram_diagonal(*hat_arrays(samples.hats, mesh.dim), partition, len(mesh.lattice))
         diagonal = mesh.sum_to_owners(diagonal)
         has_function = samples.basis.has_function(mesh)
         self.is_weak = has_function & (diagonal < _WEAK_DIAGONAL)
         if merge_width:
-            numbers, self.deficiency = self._merge(diagonal, has_function, merge_width), None
+            numbers = self._merge(diagonal, has_function, merge_width)
+            self.deficiency = None
         else:
             numbers, self.deficiency = self._number(diagonal * has_function, input_id_bound)
         self.owned = int(self._leaders.sum())
@@ -77,7 +79,7 @@ class MeshSpace(Space):
         self._to_vertices.multTransposeAdd(self._at_vertices, out, out)
 
     def deposit(self, masses: np.ndarray) -> np.ndarray:
-        values, left = self._deposit_in_cells(masses, _DEPOSIT_POWER, _LEAST_DEPOSIT)
+        values, left = self._deposit_in_cells(masses, _DEPOSIT_POWER, _MIN_DEPOSIT)
         if global_any(self.comm, left):
             # A vertex without samples leaves its mass to all the samples of its unknown.
             with Resources() as resources:
@@ -131,8 +133,10 @@ class MeshSpace(Space):
 
     def _number(self, diagonal: np.ndarray, input_id_bound: int) -> tuple[np.ndarray, str | None]:
         """Return each owned vertex's unknown or -1, and the deficiency if too many have none."""
-        mesh, self._leaders = self.mesh, diagonal >= _LEAST_DIAGONAL
-        numbers, unresolved = mesh.number(self._leaders), mesh.interior & ~self._leaders
+        mesh = self.mesh
+        self._leaders = diagonal >= _MIN_DIAGONAL
+        numbers = mesh.number(self._leaders)
+        unresolved = mesh.interior & ~self._leaders
         if self.samples.basis.shares_unknowns:
             self._share(numbers, ~self._leaders)
             orphans = numbers < 0
@@ -141,23 +145,24 @@ class MeshSpace(Space):
         missed, orphaned, interior = global_sum(
             self.comm, [unresolved.sum(), orphans.sum(), mesh.interior.sum()]
         )
-        is_deficient = orphaned or missed > _MOST_UNRESOLVED_FRACTION * interior
+        is_deficient = orphaned or missed > _MAX_UNRESOLVED_FRACTION * interior
         text = f"it misses {max(missed, orphaned):,} of the mesh's vertices"
         return numbers, text if is_deficient else None
 
     def _merge(self, diagonal: np.ndarray, has_function: np.ndarray, width: float) -> np.ndarray:
         """Return each owned vertex's unknown or -1, with one for each cube of crowded vertices."""
-        mesh, finest = self.mesh, self.samples.overlay.finest_spacing
+        mesh = self.mesh
+        finest = self.samples.overlay.finest_spacing
         wanted = mesh.local.fields["spacing"][: mesh.owned]
         crowded = np.flatnonzero(has_function & (TOLERANCE * wanted < finest))
         scale = mesh.grid.spacing / (width * finest)
         keys = ((mesh.lattice[crowded] + 1) * scale).astype(int)
         cubes = Rendezvous(self.comm, keys, int((mesh.grid.shape[0] + 2) * scale))
         diagonal[crowded] = cubes.sum(diagonal[crowded]) * cubes.is_least(mesh.owned_ids[crowded])
-        self._leaders = has_function & (diagonal >= _LEAST_DIAGONAL * width)
+        self._leaders = has_function & (diagonal >= _MIN_DIAGONAL * width)
         numbers = mesh.number(self._leaders)
         numbers[crowded] = cubes.sum(numbers[crowded] + 1) - 1
-        for _ in range(_MOST_HOPS):
+        for _ in range(_MAX_HOPS):
             if not global_any(self.comm, self._share(numbers, has_function & (numbers < 0))):
                 break
         self.unreached = global_sum(self.comm, np.sum(mesh.interior & (numbers < 0)))
@@ -165,13 +170,16 @@ class MeshSpace(Space):
 
     def _share(self, numbers: np.ndarray, needy: np.ndarray) -> int:
         """Give each needy vertex the unknown of its nearest neighbour with one; count those."""
-        mesh, known = self.mesh, self.mesh.with_ghosts(numbers)
+        mesh = self.mesh
+        known = self.mesh.with_ghosts(numbers)
         needy = np.pad(needy, (0, len(known) - mesh.owned))
         cells = mesh.local.cells.compress(mesh.local.corner_bits(needy) != 0, axis=0)
         corners = cells.shape[1]
-        vertex, neighbour = np.repeat(cells, corners).ravel(), np.tile(cells, corners).ravel()
+        vertex = np.repeat(cells, corners).ravel()
+        neighbour = np.tile(cells, corners).ravel()
         useful = needy[vertex] & (known[neighbour] >= 0)
-        vertex, neighbour = vertex[useful], neighbour[useful]
+        vertex = vertex[useful]
+        neighbour = neighbour[useful]
         distances = np.linalg.norm(mesh.lattice[vertex] - mesh.lattice[neighbour], axis=1)
         distances = np.round(distances * 2 ** len(self.samples.overlay.finer), 3)
         order = np.lexsort((mesh.local.ids[neighbour], distances, vertex))
@@ -180,7 +188,9 @@ class MeshSpace(Space):
         return len(served)
 
     def _assemble(self, columns: np.ndarray) -> str | None:
-        comm, samples, basis = self.comm, self.samples, self.samples.take_basis()
+        comm = self.comm
+        samples = self.samples
+        basis = self.samples.take_basis()
         arrays = hat_arrays(basis, self.mesh.dim)
         gram = self.keep(gram_matrix(comm, arrays, samples.measure, columns, self.owned))
         rows = transposed_rows(comm, arrays, columns, self.owned)
@@ -194,7 +204,7 @@ class MeshSpace(Space):
         if samples.overlay.finer:
             self._scale_unknowns(gram)
         smallest, largest = scaled_spectrum(gram, self.keys())
-        if smallest < _LEAST_EIGENVALUE:
+        if smallest < _MIN_EIGENVALUE:
             return "it cannot tell some of the mesh's vertices apart"
         self._gram_inverse = self.keep(chebyshev_inverse(gram, smallest, largest))
         return None
@@ -205,7 +215,8 @@ class MeshSpace(Space):
         Otherwise it would ignore the smallest cells. For s > d/4 their rounding errors would then
         outweigh all else, so they count for just so much less that this cannot happen.
         """
-        mesh, scales = self.mesh, self.keep(gram.getRowSum())
+        mesh = self.mesh
+        scales = self.keep(gram.getRowSum())
         spacings = self.samples.overlay.resolution(mesh.lattice[: mesh.owned][self._leaders])[0]
         power = max(0, 2 * self.samples.basis.s - mesh.dim / 2)
         self.scales = np.sqrt(mesh.grid.spacing**mesh.dim / scales.array_r)

@@ -24,9 +24,9 @@ from gofd_mpi.planning.plan import Planner, describe_coarseness, layout_for
 from gofd_mpi.planning.spacing import GridPlan
 
 # All are matters of taste.
-_LEAST_REFINEMENT = 0.95  # One grid is worth another try below this part of the last spacing.
-_MOST_NESTED_TRIES = 4
-_LEAST_POINTS_ACROSS = POINTS_ACROSS / 2  # Thin parts with fewer points get a warning.
+_MIN_REFINEMENT = 0.95  # One grid is worth another try below this part of the last spacing.
+_MAX_NESTED_TRIES = 4
+_MIN_POINTS_ACROSS = POINTS_ACROSS / 2  # Thin parts with fewer points get a warning.
 _MERGE_WIDENING = 1.5
 _FIRST_MERGE_WIDTH = 2.0  # Under a cap, the vertices within so many spacings share an unknown.
 
@@ -51,23 +51,29 @@ class Search:
     """
 
     def __init__(self, plan: GridPlan) -> None:
-        self.comm, self._plan, self._planner = plan.mesh.comm, plan, Planner(plan)
+        self.comm = plan.mesh.comm
+        self._plan = plan
+        self._planner = Planner(plan)
         self._choose(plan.mesh.with_fields(), plan.first, plan.resolves)
 
     def resolve(self, context: RunContext) -> Resolution:
         """Try overlays, and end in the mesh space or, if none resolves the mesh, the grid space."""
-        clock, plan = context.clock, self._plan
-        mesh, tried = self._distribute(context), self.overlay
+        clock = context.clock
+        plan = self._plan
+        mesh = self._distribute(context)
+        tried = self.overlay
         with clock.event("weight"):
             thickness = plan.basis.attach(mesh)
         if thickness < np.inf:
             with clock.event("plan"):
                 self._follow_thin_parts(mesh, thickness)
 
-        nested_tries, merge_width = 0, _FIRST_MERGE_WIDTH
+        nested_tries = 0
+        merge_width = _FIRST_MERGE_WIDTH
         while True:
             if self.overlay is not tried:
-                mesh, tried = self._distribute(context), self.overlay
+                mesh = self._distribute(context)
+                tried = self.overlay
             if "spacing" in mesh.local.fields:  # The mesh is graded, which the PC must know.
                 with clock.event("weight"):
                     attach_distance(mesh)
@@ -82,7 +88,7 @@ class Search:
             space.close()
             nested_tries += bool(tried.finer)
             with clock.event("plan"):
-                if nested_tries == _MOST_NESTED_TRIES and tried.finer:
+                if nested_tries == _MAX_NESTED_TRIES and tried.finer:
                     self._planner.give_up()
                     self._choose(_released(mesh), plan.first, resolves=False)
                 elif merging:
@@ -100,8 +106,9 @@ class Search:
 
     def _follow_thin_parts(self, mesh: GhostedMesh, thickness: float) -> None:
         """Choose again if the overlay has too few points across the thin parts."""
-        current, grid = self.overlay, self._plan.towards(thickness / POINTS_ACROSS)
-        resolves = self._plan.resolves and thickness >= _LEAST_POINTS_ACROSS * grid.spacing
+        current = self.overlay
+        grid = self._plan.towards(thickness / POINTS_ACROSS)
+        resolves = self._plan.resolves and thickness >= _MIN_POINTS_ACROSS * grid.spacing
         if not current.finer and resolves and grid is current.grid:
             return
         # A corner is thin on any grid, so each cell counts as thick as its thickest vertex.
@@ -117,9 +124,10 @@ class Search:
 
     def _refine(self, mesh: GhostedMesh, is_weak: np.ndarray) -> bool:
         """Choose an overlay that is finer at the weakly resolved vertices, if there is one."""
-        current, spacings = self.overlay, self.overlay.resolution(mesh.lattice)[0]
+        current = self.overlay
+        spacings = self.overlay.resolution(mesh.lattice)[0]
         grid = self._plan.towards(current.finest_spacing / 2 ** (1 / mesh.dim))
-        is_finer = grid.spacing <= _LEAST_REFINEMENT * current.finest_spacing
+        is_finer = grid.spacing <= _MIN_REFINEMENT * current.finest_spacing
         wanted = np.where(mesh.with_ghosts(is_weak), spacings / 2, np.inf)
         self._choose(_released(mesh, wanted), grid, is_finer)
         if is_finer or self.overlay.finer or current.finer:
@@ -136,7 +144,9 @@ class Search:
             return GhostedMesh(context, self._local, layout)
 
     def _settle(self, space: Space, reason: str, thickness: float) -> Resolution:
-        overlay, cure, texts = self.overlay, self._planner.cure, []
+        overlay = self.overlay
+        cure = self._planner.cure
+        texts = []
         if self._planner.is_capped or space.name == "grid":
             local = self._planner.with_spacings(_released(space.mesh))
             texts.append(f"{describe_coarseness(local, overlay)}; {cure}")
@@ -146,7 +156,7 @@ class Search:
                 f"get u = 0; {cure}"
             )
         across = thickness / overlay.grid.spacing
-        if across < _LEAST_POINTS_ACROSS and not overlay.finer:
+        if across < _MIN_POINTS_ACROSS and not overlay.finer:
             texts.append(
                 f"thin parts of the domain have only {across:.1f} grid points across, so u is "
                 f"inaccurate there; {option('spacing', thickness / POINTS_ACROSS)} resolves them"
@@ -155,10 +165,10 @@ class Search:
 
 
 def _released(mesh: GhostedMesh, spacings: np.ndarray | float = np.inf) -> LocalMesh:
-    """Return the mesh without ghost cells, and with its field ``most_spacing`` lowered to these."""
+    """Return the mesh without ghost cells, and with its field ``max_spacing`` lowered to these."""
     fields = dict(mesh.local.fields)
-    most = fields.pop("most_spacing", np.full(len(mesh.lattice), np.inf))
-    return mesh.without_ghost_cells(**fields, most_spacing=np.minimum(most, spacings))
+    most = fields.pop("max_spacing", np.full(len(mesh.lattice), np.inf))
+    return mesh.without_ghost_cells(**fields, max_spacing=np.minimum(most, spacings))
 
 
 def _on_the_grid(samples: Samples) -> GridSpace:

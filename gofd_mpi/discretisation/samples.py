@@ -13,7 +13,7 @@ from gofd_mpi.discretisation.location import hat_arrays, hat_matrix, locate
 from gofd_mpi.lattice.overlay import Block, Overlay, meetings
 from gofd_mpi.parallel.collective import collective, fail_together
 
-_LEAST_PARTITION = 1e-12  # A smaller θ is rounding, and its point is no sample.
+_MIN_PARTITION = 1e-12  # A smaller θ is rounding, and its point is no sample.
 
 
 class Samples:
@@ -40,8 +40,12 @@ class Samples:
 
     @collective
     def __init__(self, mesh: GhostedMesh, overlay: Overlay, basis: Basis) -> None:
-        self.comm, self.mesh, self.overlay, self.basis = mesh.comm, mesh, overlay, basis
-        self.spacing, self.partition = overlay.grid.spacing, 1.0
+        self.comm = mesh.comm
+        self.mesh = mesh
+        self.overlay = overlay
+        self.basis = basis
+        self.spacing = overlay.grid.spacing
+        self.partition = 1.0
         with fail_together(self.comm):
             self.blocks, hats, partitions, blended = self._locate()
             self._hats: csr_matrix | None = hats
@@ -79,26 +83,31 @@ class Samples:
 
         Most runs never need `hats` again. Those that do have the points located anew.
         """
-        basis, self._hats = self.hats, None
+        basis = self.hats
+        self._hats = None
         scale_rows(hat_arrays(basis, self.mesh.dim)[1], self.weights.weight)
         return basis
 
     def _locate(self) -> tuple[list[Block], csr_matrix, list[np.ndarray], list[np.ndarray]]:
         """Return the blocks, the hat functions, and for each block θ and where χ is below 1."""
-        mesh, overlay = self.mesh, self.overlay
+        mesh = self.mesh
+        overlay = self.overlay
         if not overlay.finer:
             window = mesh.layout.own_part(overlay.levels[0].patches[0].window, 0)
             chosen, hats = locate(mesh, window)
             return [Block(0, window, chosen)], hats, [], []
 
-        blocks, parts, partitions, blended = [], [], [], []
+        blocks = []
+        parts = []
+        partitions = []
+        blended = []
         for depth, number, cells in self._cells_by_patch():
             level = overlay.levels[depth]
             window = mesh.layout.own_part(level.patches[number].window, depth)
             if not window.size:
                 continue
             partition, covered, first_owner = overlay.partition(depth, window, number)
-            allowed = first_owner & (partition > _LEAST_PARTITION)
+            allowed = first_owner & (partition > _MIN_PARTITION)
             chosen, hats = locate(mesh, window, depth, cells, allowed)
             blocks.append(Block(depth, window, chosen))
             parts.append(hat_arrays(hats, mesh.dim))
@@ -117,5 +126,6 @@ class Samples:
             scale = 2.0**depth
             for number, cells in meetings(lower, upper, (first - 1) / scale, stop / scale):
                 # Most cells under finer boxes lie between this level's points.
-                low, high = lower.take(cells, 1) * scale - 1e-6, upper.take(cells, 1) * scale + 1e-6
+                low = lower.take(cells, 1) * scale - 1e-6
+                high = upper.take(cells, 1) * scale + 1e-6
                 yield depth, number, cells[(np.ceil(low) <= high).all(axis=0)]

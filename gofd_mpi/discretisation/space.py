@@ -31,7 +31,9 @@ class Space(Resources, ABC):
 
     def __init__(self, samples: Samples) -> None:
         super().__init__()
-        self.comm, self.samples, self.mesh = samples.comm, samples, samples.mesh
+        self.comm = samples.comm
+        self.samples = samples
+        self.mesh = samples.mesh
         self._values = self.keep(PETSc.Vec().createMPI((samples.count, None), comm=self.comm))
 
     def vector(self) -> PETSc.Vec:
@@ -93,7 +95,8 @@ class Space(Resources, ABC):
 
         A vertex takes part if that power of its hat sums to more than `least` over the samples.
         """
-        mesh, samples = self.mesh, self.samples
+        mesh = self.mesh
+        samples = self.samples
         shapes = samples.hats.power(power)
         room = mesh.sum_to_owners((samples.measure * samples.weights.weight**2) @ shapes)
         fits = mesh.sum_to_owners(np.ones(samples.count) @ shapes) > least

@@ -64,16 +64,24 @@ class System:
     def __init__(
         self, context: RunContext, input_mesh: LocalMesh, s: float, c: Function, options: Options
     ) -> None:
-        self.context, self.comm, clock = context, context.comm, context.clock
-        self.input_mesh, self.s, self.c, self.options = input_mesh, s, c, options
+        self.context = context
+        self.comm = context.comm
+        clock = context.clock
+        self.input_mesh = input_mesh
+        self.s = s
+        self.c = c
+        self.options = options
         with clock.event("plan"):
             plan = plan_grid(input_mesh, s, options)
             search = Search(plan)
         found = search.resolve(context)
-        self.basis, self.budget = plan.basis, plan.budget
-        self.space, self.space_reason = found.space, found.reason
+        self.basis = plan.basis
+        self.budget = plan.budget
+        self.space = found.space
+        self.space_reason = found.reason
         self.samples = samples = self.space.samples
-        self.mesh, self.grid = samples.mesh, samples.mesh.grid
+        self.mesh = samples.mesh
+        self.grid = samples.mesh.grid
         self.overlay = samples.overlay
         if self.space.name == "grid" and "spectral" in options.kernel and input_mesh.dim > 1:
             raise InputError(
@@ -110,14 +118,16 @@ class System:
         self.reaction_detail = None
         if isinstance(c, PointFunction) and c.constant is None:
             density = self.integrator.reaction(c, np.asarray(self.reaction))
-            self.reaction, self.reaction_detail = density.values, density.detail
+            self.reaction = density.values
+            self.reaction_detail = density.detail
             self.diagnostics += density.diagnostics
         with clock.event("kernel"):
             self.operator = self._make_operator()
         with clock.event("correction"):
             self.correction = self.basis.correction(self.operator, samples)
         context.faults.raise_any()
-        self.stiffness, self.mass = self.shell(self.apply_stiffness), self.shell(self._apply_mass)
+        self.stiffness = self.shell(self.apply_stiffness)
+        self.mass = self.shell(self._apply_mass)
 
     def made_definite(self) -> "System | None":
         """Return a definite copy, without the negative part of V, or None if V has none."""
@@ -132,7 +142,8 @@ class System:
         """Return whether stiffness + shift · mass is sure to be definite, whatever the domain."""
         # No domain has a lower eigenvalue than the ball of its measure, by Faber and Krahn. That
         # is at least 1 over the largest u for f = 1.
-        half, s = self.mesh.dim / 2, self.s
+        half = self.mesh.dim / 2
+        s = self.s
         volumes = self.input_mesh.measure * math.gamma(half + 1) / math.pi**half
         lowest = 4**s * math.gamma(1 + s) * math.gamma(half + s) / math.gamma(half)
         least = global_min(self.comm, np.atleast_1d(self.reaction + shift))
@@ -246,7 +257,9 @@ class System:
 
     def unknowns_of(self, mesh: LocalMesh, fields: Mapping[str, np.ndarray]) -> PETSc.Vec:
         """Undo `function`, given its fields on the input mesh. Its δ may differ from this one's."""
-        x, ghosted, local = self.vector(), self.mesh, self.mesh.local
+        x = self.vector()
+        ghosted = self.mesh
+        local = self.mesh.local
         v = ghosted.fetch(mesh, fields["v"])
         if "delta" in fields:
             # Both weights vanish on the boundary, so their ratio there is that in the cells around.
@@ -260,13 +273,15 @@ class System:
         return x
 
     def _make_operator(self) -> GridOperator:
-        samples, context = self.samples, self.context
+        samples = self.samples
+        context = self.context
         if self.overlay.finer:
             partition = np.asarray(samples.partition)
             return NestedOperator(
                 context, self.overlay, samples.blocks, partition, self.s, self.decomposition
             )
-        tiles, kernel = cast(Tiles, self.mesh.layout), self.options.make_kernel()
+        tiles = cast(Tiles, self.mesh.layout)
+        kernel = self.options.make_kernel()
         return UniformOperator(context, tiles, samples.blocks[0].chosen, self.s, kernel)
 
     def _apply_mass(self, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -39,7 +39,7 @@ _STRETCHES = (
     4,
 )  # With levels, a layer may be scaled by these, and narrow is the first.
 
-_LEAST_CORE_NEARBY = 1e-6  # By taste, a smaller share of core is too little to extend from.
+_MIN_CORE_NEARBY = 1e-6  # By taste, a smaller share of core is too little to extend from.
 
 
 class WeightedBasis(Basis):
@@ -51,17 +51,20 @@ class WeightedBasis(Basis):
     def __init__(self, s: float) -> None:
         # The inset is a quadratic fit of the θ for which ζ(−s, θ) = 0. A boundary that far from
         # the nearest grid point leaves no first-order error.
-        self.s, self.order, self.inset = s, min(2, 1 + 2 * s), 0.5 + 0.3466 * s - 0.0579 * s**2
+        self.s = s
+        self.order = min(2, 1 + 2 * s)
+        self.inset = 0.5 + 0.3466 * s - 0.0579 * s**2
 
     def attach(self, mesh: GhostedMesh) -> float:
         attach_distance(mesh)
-        local, fields = mesh.local, mesh.local.fields
+        local = mesh.local
+        fields = mesh.local.fields
         measures = local.patch_measures[: mesh.owned] / (mesh.dim + 1)
         fields["measure"] = mesh.with_ghosts(measures)
         # The fewer the cells across, the sharper the kinks of δ.
         cells_across = np.maximum(fields["thickness"] / fields["measure"] ** (1 / mesh.dim), 2)
-        least_points = np.maximum(POINTS_ACROSS, _POINTS_TIMES_CELLS_ACROSS / cells_across)
-        fields["spacing_for_layer"] = fields["thickness"] / least_points
+        min_points = np.maximum(POINTS_ACROSS, _POINTS_TIMES_CELLS_ACROSS / cells_across)
+        fields["spacing_for_layer"] = fields["thickness"] / min_points
         return _thin_end(mesh, fields["thickness"])
 
     def fields(self, mesh: GhostedMesh) -> dict[str, np.ndarray]:
@@ -83,8 +86,10 @@ class WeightedBasis(Basis):
         by ζ(−s, θ). Left in, that is a first-order error wherever the boundary follows the grid.
         Each line's first point takes it out, on the lines that cross the boundary most steeply.
         """
-        s, fields = self.s, mesh.local.fields
-        delta, depth = hats @ fields["delta"], hats @ fields["slope"]
+        s = self.s
+        fields = mesh.local.fields
+        delta = hats @ fields["delta"]
+        depth = hats @ fields["slope"]
         depth *= spacing
         np.divide(delta, np.maximum(depth, 1e-100, out=depth), out=depth)
         weight = positive_power(delta, s)
@@ -94,7 +99,8 @@ class WeightedBasis(Basis):
         rise = abs(gradients(mesh.lattice, cells, fields["delta"])).max(axis=0)
         rise *= np.broadcast_to(spacing, len(weight))[near] / mesh.grid.spacing
         is_first = delta[near] < rise * (1 + 1e-5)
-        first, rise = near[is_first], rise[is_first]
+        first = near[is_first]
+        rise = rise[is_first]
         corrected = first, weight[first]
         weight[first] = -(rise**s) * hurwitz_zeta(-s, 1 + delta[first] / rise)
         stretch = 1.0 if is_blended is None else _stretch(fields, hats, spacing, is_blended)
@@ -106,8 +112,11 @@ class WeightedBasis(Basis):
         The true (−Δ)^s δ^s is smooth up to the boundary. The lattice gets it right in the core of
         the domain and wrong in a layer. V replaces the layer's values with those of the core.
         """
-        mesh, weights = samples.mesh, samples.weights
-        weight, depth, stretch = weights.weight, np.asarray(weights.depth), weights.stretch
+        mesh = samples.mesh
+        weights = samples.weights
+        weight = weights.weight
+        depth = np.asarray(weights.depth)
+        stretch = weights.stretch
         spacings = samples.overlay.resolution(mesh.lattice)[0]
         start, ramp, width = _layer(_thin_end(mesh, mesh.local.fields["thickness"] / spacings))
         fitting = _thin_end(mesh, mesh.local.fields["spacing_for_layer"])
@@ -118,7 +127,8 @@ class WeightedBasis(Basis):
         rise = np.clip((depth[layer] / stretch - start) / ramp, 0, 1)
         core = np.ones(len(weight))
         core[layer] = rise**2 * (3 - 2 * rise)
-        share, on_weight = 1 - core[layer], operator.apply(weight)
+        share = 1 - core[layer]
+        on_weight = operator.apply(weight)
         on_layer = on_weight[layer]
         on_weight[layer] *= core[layer]
 
@@ -131,8 +141,8 @@ class WeightedBasis(Basis):
                 core_values += part * smooth(on_weight)[layer]
                 core_nearby += part * smooth(core)[layer]
 
-        share[core_nearby < _LEAST_CORE_NEARBY] = 0
-        extended = np.maximum(core_values / np.maximum(core_nearby, _LEAST_CORE_NEARBY), 0)
+        share[core_nearby < _MIN_CORE_NEARBY] = 0
+        extended = np.maximum(core_values / np.maximum(core_nearby, _MIN_CORE_NEARBY), 0)
         correction = core  # Its memory serves again.
         correction[:] = 0
         correction[layer] = share * (extended - on_layer) / weight[layer]

@@ -17,13 +17,14 @@ from gofd_mpi.parallel.collective import collective, global_max, global_sum
 _WORST_ERROR = 0.1  # Unresolved data may leave this relative L² error without a warning.
 _WORST_EIGENVALUE = 0.03  # An eigenvalue may have this relative error.
 _WORST_OVERSHOOT = 0.05  # u may leave the range that its data allow by this part of it.
-_LEAST_AT_LAYER = 0.25  # A layer matters if u next to it reaches this part of its largest value.
+_MIN_AT_LAYER = 0.25  # A layer matters if u next to it reaches this part of its largest value.
 
 #: This is fitted to the L² errors for small disks and strips of f, against much finer meshes.
 _RESPONSE = 1.1
 #: At these orders s, u overshoots by a tenth once c h^(2s) has these values. They are fitted to the
 #: disk with a constant c and f, except for the first, which lies beyond what was measured.
-_ORDERS, _STRONG_REACTIONS = (0.1, 0.3, 0.5), (2000, 160, 25)
+_ORDERS = (0.1, 0.3, 0.5)
+_STRONG_REACTIONS = (2000, 160, 25)
 
 #: This gives the size of u that data of size 1 leave behind, from the decay rate of their waves.
 Response = Callable[[np.ndarray], np.ndarray]
@@ -91,7 +92,9 @@ def layer_warnings(
     system: System, u: MeshFunction, term: NonlinearTerm | None = None, t: float = 0.0
 ) -> tuple[Diagnostic, ...]:
     """Warn if a strong reaction makes u turn within a layer that is thinner than the cells."""
-    comm, mesh, order = system.comm, system.mesh, 2 * system.s
+    comm = system.comm
+    mesh = system.mesh
+    order = 2 * system.s
     if system.c.constant == 0 and not term:
         return ()
     strong = np.exp(np.interp(system.s, _ORDERS, np.log(_STRONG_REACTIONS)))
@@ -104,10 +107,8 @@ def layer_warnings(
 
     local = u.mesh
     cells = np.flatnonzero(local.exposed)
-    sizes, centres = (
-        _cell_sizes(system, local, cells),
-        local.points[local.cells[cells]].mean(axis=1),
-    )
+    sizes = _cell_sizes(system, local, cells)
+    centres = local.points[local.cells[cells]].mean(axis=1)
     strengths = system.reaction_at(centres)
     if term:
         at_corners = u.at_vertices()[local.cells[cells]]
@@ -116,7 +117,7 @@ def layer_warnings(
     strengths *= sizes**order
     values = abs(u.combine({name: x for name, x in local.fields.items() if name != "lift"}))
     largest = global_max(comm, abs(u.at_vertices()))
-    strengths *= values[local.cells[cells]].max(axis=1) > _LEAST_AT_LAYER * largest
+    strengths *= values[local.cells[cells]].max(axis=1) > _MIN_AT_LAYER * largest
     if (worst := global_max(comm, strengths)) <= strong:
         return ()
     place = _worst_place(system, strengths, centres)

@@ -24,7 +24,7 @@ _Law = Callable[[np.ndarray, np.ndarray, float], Any]
 
 # A central difference has its least error, 1e-11, at about this relative step.
 _DIFFERENCE = 1e-5
-_LEAST_SIZE = 1e-3  # By taste, that step is no smaller than for this part of the largest u.
+_MIN_SIZE = 1e-3  # By taste, that step is no smaller than for this part of the largest u.
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,8 @@ class Nonlinearity:
         with fail_together(comm):
             if isinstance(data, str):
                 expression = parse("nonlinear", data, dim, "ut" if timed else "u", s=s)
-                is_steady, slope = "t" not in expression.names, expression.derivative("u")
+                is_steady = "t" not in expression.names
+                slope = expression.derivative("u")
                 return cls(_law_of(expression), is_steady, _law_of(slope), data)
             if not callable(data):
                 raise InputError(
@@ -69,7 +70,10 @@ class NonlinearTerm:
     def __init__(
         self, system: System, nonlinearity: Nonlinearity, lift: np.ndarray | float = 0.0
     ) -> None:
-        self.comm, self._system, self.given, self._lift = system.comm, system, nonlinearity, lift
+        self.comm = system.comm
+        self._system = system
+        self.given = nonlinearity
+        self._lift = lift
 
     def load(self, x: PETSc.Vec, out: PETSc.Vec, t: float = 0.0) -> PETSc.Vec:
         """Set `out` to the integrals of N against the basis, and return it."""
@@ -84,8 +88,9 @@ class NonlinearTerm:
 
     def slope_at(self, points: np.ndarray, u: np.ndarray, t: float = 0.0) -> np.ndarray:
         """Return ∂N/∂u at points. Where that is unknown or infinite, it is a difference."""
-        law, slopes = self.given.law, np.full(len(u), np.nan)
-        least = _LEAST_SIZE * (global_max(self.comm, abs(u)) or 1.0)
+        law = self.given.law
+        slopes = np.full(len(u), np.nan)
+        least = _MIN_SIZE * (global_max(self.comm, abs(u)) or 1.0)
         if self.given.slope:
             slopes = self._evaluate(self.given.slope, points, u, t)
         if not np.isfinite(slopes).all():

@@ -35,8 +35,12 @@ class Obstacle:
     def __init__(
         self, system: System, psi: Function, mesh: LocalMesh, lift: np.ndarray | None
     ) -> None:
-        self.comm, self._system, self._psi, self._input_mesh = system.comm, system, psi, mesh
-        ghosted, on_boundary = system.mesh, system.mesh.local.on_boundary
+        self.comm = system.comm
+        self._system = system
+        self._psi = psi
+        self._input_mesh = mesh
+        ghosted = system.mesh
+        on_boundary = system.mesh.local.on_boundary
         heights = self._heights()
         lift = np.zeros(len(heights)) if lift is None else lift
         gaps: np.ndarray = heights - lift
@@ -50,7 +54,8 @@ class Obstacle:
                 )
 
         # On the boundary the weight is 0, so there v keeps u above ψ a little way inside.
-        weights, local = np.ones(len(gaps)), ghosted.local
+        weights = np.ones(len(gaps))
+        local = ghosted.local
         if (delta := system.basis.fields(ghosted).get("delta")) is not None:
             sums = local.sum_around_vertices(delta[local.cells.T].mean(axis=0))
             inside = _INSIDE * sums / local.sum_around_vertices(np.ones(len(local.cells)))
@@ -64,7 +69,8 @@ class Obstacle:
         self, x: PETSc.Vec, fields: Mapping[str, np.ndarray]
     ) -> tuple[MeshFunction, tuple[Diagnostic, ...]]:
         """Return the function of x with the field ``contact``, and a warning if ψ pokes through."""
-        system, space = self._system, self._system.space
+        system = self._system
+        space = self._system.space
         marks = x.duplicate()
         space.set_unknowns(np.ones(len(self._least)), marks)
         marks.array[x.array_r > self.bounds] = 0
@@ -81,7 +87,9 @@ class Obstacle:
 
     def _heights(self) -> np.ndarray:
         """Return ψ at this rank's vertices. On the boundary it need not be defined."""
-        system, psi, local = self._system, self._psi, self._system.mesh.local
+        system = self._system
+        psi = self._psi
+        local = self._system.mesh.local
         if not isinstance(psi, PointFunction):
             return system.at_vertices(psi, self._input_mesh)
         # Rounding may put a boundary vertex to either side of a jump in ψ.
@@ -96,7 +104,8 @@ class Obstacle:
         return np.where(is_free, _LOWEST, np.maximum(heights, _LOWEST))
 
     def _at_samples(self) -> np.ndarray:
-        system, psi = self._system, self._psi
+        system = self._system
+        psi = self._psi
         if not isinstance(psi, PointFunction):
             return system.sample(psi, mesh=self._input_mesh)
         with fail_together(self.comm), np.errstate(all="ignore"):

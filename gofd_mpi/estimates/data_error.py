@@ -13,7 +13,7 @@ from gofd_mpi.mesh.function import CellFinder
 from gofd_mpi.parallel.collective import collective
 
 # These are matters of taste.
-_LEAST_POWER = 1.15  # A lower power of f would not tell a narrow source from a wide one.
+_MIN_POWER = 1.15  # A lower power of f would not tell a narrow source from a wide one.
 _POWERS_WORTH_TRYING = 0.9  # Below this, even a point source leaves a modest peak.
 _SPREAD_MASS = 1.5  # A source's norm must exceed its mass so many times to count as narrow.
 
@@ -21,7 +21,9 @@ _SPREAD_MASS = 1.5  # A source's norm must exceed its mass so many times to coun
 @collective
 def data_error(system: System, f: Function, detail: Detail | None) -> np.ndarray:
     """Return at the vertices a linear function with about that error's L² norm in each place."""
-    mesh, local, dim = system.mesh, system.mesh.local, system.mesh.dim
+    mesh = system.mesh
+    local = system.mesh.local
+    dim = system.mesh.dim
     squares = np.zeros(len(local.points))
     if detail is None:
         return squares
@@ -47,7 +49,7 @@ def _narrowness(system: System, f: Function, detail: Detail) -> np.ndarray | flo
     power = 2 * dim / (dim + 4 * system.s)
     if not isinstance(f, PointFunction) or f.constant is not None or power < _POWERS_WORTH_TRYING:
         return 0.0
-    power = max(power, _LEAST_POWER)
+    power = max(power, _MIN_POWER)
     raised = f"abs({f.text})^{power}" if f.text else lambda x: abs(f(x, finite=False)) ** power
     if (found := system.density(point_function(f.name, raised, dim, system.s)).detail) is None:
         return 0.0

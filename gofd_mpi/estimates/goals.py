@@ -23,10 +23,13 @@ SetUp = Callable[[LocalMesh], AbstractContextManager[tuple[System, Krylov]]]
 
 # Errors of opposite signs may cancel in a change, but not in what the coarse mesh cannot hold. The
 # change counts as at least these parts of that, fitted by hand to scripts/benchmark_tolerance.py.
-_LEAST_OF_SURPLUS, _LEAST_OF_ENERGY = 0.5, 1.0
+_MIN_SHARE_OF_SURPLUS = 0.5
+_MIN_SHARE_OF_ENERGY = 1.0
 
 # These are matters of taste.
-_RTOL_SHARE, _LOOSEST_RTOL = 0.3, 3e-5  # A residual may be this part of tol, up to that limit.
+# A residual may be this part of tol, up to that limit.
+_RTOL_SHARE = 0.3
+_LOOSEST_RTOL = 3e-5
 _DUAL_RTOL = 0.03
 _LOCAL_SHARE = 0.2  # So much of the refinement follows the change itself, in place of its causes.
 
@@ -39,11 +42,12 @@ class SolutionGoal(Goal):
     """
 
     def __init__(self, set_up: SetUp, problem: SteadyProblem, tol: float) -> None:
-        self._set_up, self._problem = set_up, problem
+        self._set_up = set_up
+        self._problem = problem
         # The last solution leaves a residual far above its error, which falls in proportion.
         self._rtol = min(_RTOL_SHARE * tol, _LOOSEST_RTOL)
 
-    def least_order(self, dim: int, s: float) -> float:
+    def min_order(self, dim: int, s: float) -> float:
         # Next to a point source u is like r^(2s−d).
         return 2 * s - dim / 2 if self._problem.sources else math.inf
 
@@ -56,9 +60,12 @@ class SolutionGoal(Goal):
         return Attempt([u], report, found), _bequeath(mesh, "last", fields_on(mesh, u.mesh))
 
     def solve_fine(self, halving: Halving) -> tuple[Attempt, Assessment]:
-        mesh, coarse = halving.fine, _inherited(halving.fine, "last")
+        mesh = halving.fine
+        coarse = _inherited(halving.fine, "last")
         with self._set_up(mesh) as (system, krylov):
-            x, change, load = system.unknowns_of(mesh, coarse), system.vector(), system.vector()
+            x = system.unknowns_of(mesh, coarse)
+            change = system.vector()
+            load = system.vector()
             change.axpy(-1, x)
             rtol = self._rtol if system.options.rtol == Options.rtol else None
             u, report, found, source = solve_steady(system, krylov, self._problem, mesh, x, rtol)
@@ -66,7 +73,8 @@ class SolutionGoal(Goal):
             system.mass.mult(change, load)
             krylov.solve(load, x, rtol=_DUAL_RTOL)
             dual = system.function(x, hidden=data_error(system, self._problem.f, source.detail))
-        fine, z = fields_on(mesh, u.mesh), fields_on(mesh, dual.mesh)
+        fine = fields_on(mesh, u.mesh)
+        z = fields_on(mesh, dual.mesh)
 
         # The squares of the fields themselves might overflow.
         size = global_max(mesh.comm, abs(u.at_vertices())) or 1.0
@@ -76,14 +84,16 @@ class SolutionGoal(Goal):
         )
         unseen, moved = halving.rounding_errors(fine, z)
         hidden = halving.squares({"v": z.pop("hidden")})
-        surplus, changes = halving.surplus(fine), halving.squares(fine, coarse)
+        surplus = halving.surplus(fine)
+        changes = halving.squares(fine, coarse)
         causes = surplus * halving.surplus(z) * (math.pi / halving.sizes) ** (2 * u.s) + moved
         squares = [halving.squares(fine), changes, surplus**2, causes, hidden]
         norm, change, held, total, rough = global_sum(mesh.comm, [x.sum() for x in squares])
         # The error of the source's integral arises where the source is rough, too.
         unseen += hidden * (1 + min(source.error, 1) ** 2 * norm / (rough or 1))
         shares = (1 - _LOCAL_SHARE) * causes / (total or 1) + _LOCAL_SHARE * changes / (change or 1)
-        change, norm = max(change, _LEAST_OF_SURPLUS**2 * held), norm or 1
+        change = max(change, _MIN_SHARE_OF_SURPLUS**2 * held)
+        norm = norm or 1
         progress = None
         if before:
             progress = math.sqrt(global_sum(mesh.comm, halving.squares(fine, before).sum()) / norm)
@@ -95,7 +105,8 @@ class EigenvalueGoal(Goal):
     """The largest relative error of the lowest `count` eigenvalues, which is one of energy."""
 
     def __init__(self, set_up: SetUp, count: int) -> None:
-        self._set_up, self._count = set_up, count
+        self._set_up = set_up
+        self._count = count
         self._coarse_values: list[np.ndarray] = []
 
     def solve_coarse(self, mesh: LocalMesh) -> tuple[Attempt, LocalMesh]:
@@ -106,17 +117,20 @@ class EigenvalueGoal(Goal):
         return attempt, mesh
 
     def solve_fine(self, halving: Halving) -> tuple[Attempt, Assessment]:
-        mesh, attempt = halving.fine, self._solve(halving.fine)
+        mesh = halving.fine
+        attempt = self._solve(halving.fine)
         values = np.array(attempt.report.eigenvalues)
         *earlier, changes = (abs(coarse / values - 1) for coarse in self._coarse_values[-2:])
-        shares, change = np.zeros(len(halving.sizes)), 0.0
+        shares = np.zeros(len(halving.sizes))
+        change = 0.0
         for u, value, own_change in zip(attempt.functions, values, changes, strict=True):
             fields = fields_on(mesh, u.mesh)
             energies = halving.surplus(fields) ** 2 * (math.pi / halving.sizes) ** (2 * u.s)
             causes = (energies + halving.rounding_errors(fields, fields)[1]) / abs(value)
             total = global_sum(mesh.comm, causes.sum())
-            own_change = max(own_change, _LEAST_OF_ENERGY * total)
-            shares, change = shares + causes / total * own_change**3, max(change, own_change)
+            own_change = max(own_change, _MIN_SHARE_OF_ENERGY * total)
+            shares = shares + causes / total * own_change**3
+            change = max(change, own_change)
         shares *= change / global_sum(mesh.comm, shares.sum())
         return attempt, Assessment(shares, 0 * shares, earlier[0].max() if earlier else None)
 

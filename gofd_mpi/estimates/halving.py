@@ -12,7 +12,8 @@ from gofd_mpi.mesh.refinement import refine
 from gofd_mpi.parallel.collective import collective, global_any
 
 # Both are matters of taste. The first step, in cell heights, is not round, to avoid ties.
-_MOST_HALVINGS_TO_GAP, _FIRST_STEP = 20, 2.06
+_MAX_HALVINGS_TO_GAP = 20
+_FIRST_STEP = 2.06
 
 #: These are the fields of a `MeshFunction`, at the vertices of some distribution of its mesh.
 Fields = Mapping[str, np.ndarray]
@@ -27,12 +28,16 @@ class Halving:
 
     @collective
     def __init__(self, coarse: LocalMesh, s: float) -> None:
-        self.coarse, self.fine, self.s = coarse, refine(coarse), s
+        self.coarse = coarse
+        self.fine = refine(coarse)
+        self.s = s
         self.sizes = coarse.cell_measures ** (1 / coarse.dim)
         # A new vertex lies between the two old ones that share a cell with it.
-        cells, is_old = self.fine.cells, self.fine.ids < coarse.id_bound
+        cells = self.fine.cells
+        is_old = self.fine.ids < coarse.id_bound
         row, corner = np.nonzero(is_old[cells])
-        neighbours, old = cells[row].ravel(), np.repeat(cells[row, corner], cells.shape[1])
+        neighbours = cells[row].ravel()
+        old = np.repeat(cells[row, corner], cells.shape[1])
         self._parents = np.empty((2, len(is_old)), np.int32)
         self._parents[:, neighbours] = old
         is_other = self._parents[0, neighbours] != old
@@ -44,13 +49,12 @@ class Halving:
 
     def squares(self, fields: Fields, other: Fields | None = None) -> np.ndarray:
         """Return by cell ∫ (u − other)², for functions with these fields on the fine mesh."""
-        fine, corners = self.fine, self.fine.dim + 1
+        fine = self.fine
+        corners = self.fine.dim + 1
         # This rule of degree 2 has one point towards each corner.
         outer = (1 - (corners + 1) ** -0.5) / corners
-        rule, combine = (
-            outer + (1 - corners * outer) * np.eye(corners),
-            MeshFunction(fine, self.s).combine,
-        )
+        rule = outer + (1 - corners * outer) * np.eye(corners)
+        combine = MeshFunction(fine, self.s).combine
         means = np.empty(len(fine.cells))
         for chunk in chunks(len(means)):
             vertices = fine.cells[chunk].T
@@ -71,7 +75,9 @@ class Halving:
         and the sphere. The second is the change of a(u, z) as the boundary moves across the
         coarse mesh's slivers, by Hadamard's formula. Both are 0 on any other domain.
         """
-        fine, s, dim = self.fine, self.s, self.fine.dim
+        fine = self.fine
+        s = self.s
+        dim = self.fine.dim
         if not fine.spheres or dim == 1:
             return np.zeros(len(self.sizes)), np.zeros(len(self.sizes))
         cell, apex, centres, _, areas, heights = _boundary_facets(fine)
@@ -80,7 +86,8 @@ class Halving:
         gaps = dim / (dim + 1) * np.maximum(abs(fine.spheres.nearest(radii) - radii), 1e-300)
 
         # Next to the boundary each function is about a multiple of dist^s.
-        inner, combine = fine.cells[cell, apex], MeshFunction(fine, s).combine
+        inner = fine.cells[cell, apex]
+        combine = MeshFunction(fine, s).combine
         u_factor, z_factor = (
             abs(combine({k: x[inner] for k, x in f.items() if k != "lift"})) / heights**s
             for f in (u, z)
@@ -103,10 +110,12 @@ class Halving:
 
         A gap is a part of the exterior with the domain on both its sides, such as a notch.
         """
-        coarse, halvings = self.coarse, np.zeros(len(self.sizes))
+        coarse = self.coarse
+        halvings = np.zeros(len(self.sizes))
         cell, _, centres, normals, _, heights = _boundary_facets(coarse)
-        probe, facing = Probe(coarse), np.arange(len(cell))
-        for count in range(1, _MOST_HALVINGS_TO_GAP + 1):
+        probe = Probe(coarse)
+        facing = np.arange(len(cell))
+        for count in range(1, _MAX_HALVINGS_TO_GAP + 1):
             steps = heights[facing, None] * normals[facing] * _FIRST_STEP / 2**count
             facing = facing[probe(coarse.points[:, :1], centres[facing] + steps)[1]]
             if not global_any(coarse.comm, len(facing)):
@@ -124,7 +133,8 @@ class Halving:
 def _boundary_facets(mesh: LocalMesh) -> tuple[np.ndarray, ...]:
     """Return each one's cell, the corner opposite, centre, outward normal, area and height."""
     cell, apex = np.nonzero(mesh.exposed[:, None] >> np.arange(mesh.dim + 1) & 1)
-    corners, rows = mesh.points[mesh.cells[cell]], np.arange(len(cell))
+    corners = mesh.points[mesh.cells[cell]]
+    rows = np.arange(len(cell))
     gradients, determinants = scaled_gradients(corners.T)
     lengths = np.linalg.norm(gradients[:, apex, rows], axis=0)
     normals = -(gradients[:, apex, rows] * np.sign(determinants) / lengths).T

@@ -33,19 +33,22 @@ from gofd_mpi.reports.report import Report
 # The error of a kind of cell is taken to fall at these orders. They are fitted by hand, so that no
 # case of scripts/benchmark_tolerance.py exceeds its tolerance. In 1D, tolerances reach down to the
 # first-order error of the levels' ramps.
-_SMOOTH_ORDER, _SINGULAR_ORDER = {1: 1.0, 2: 1.6, 3: 1.6}, 0.5
+_SMOOTH_ORDER = {1: 1.0, 2: 1.6, 3: 1.6}
+_SINGULAR_ORDER = 0.5
 _BOUNDARY_DISCOUNT = 0.85  # Cells at the boundary have this part of the basis's order, at most 1.
-_LEAST_PACE = 0.5  # A grid that lags behind the mesh lowers the orders to this part at most.
+_MIN_PACE = 0.5  # A grid that lags behind the mesh lowers the orders to this part at most.
 _SINGULAR_EXCESS = 30  # A cell with this multiple of the mean error counts as singular.
 
 # These are matters of taste.
 _AIM = 0.8  # A round aims at this part of the tolerance,
-_LEAST_GAIN, _MOST_GAIN = 1.7, {1: 16, 2: 5, 3: 2.5}  # but at a gain between these factors.
+# but at a gain between these factors.
+_MIN_GAIN = 1.7
+_MAX_GAIN = {1: 16, 2: 5, 3: 2.5}
 _PLANNED_ORDER = 1.7  # It counts on this order, as a round that just misses is all but wasted.
-_MOST_HALVINGS = 3  # A round halves no cell more often.
+_MAX_HALVINGS = 3  # A round halves no cell more often.
 _NOISE = 0.15  # So much of an estimate may be belied by the next round without suspicion.
 _UNCHECKED = 0.03  # A first estimate below this part of the tolerance needs no second round.
-_MOST_ROUNDS = 60
+_MAX_ROUNDS = 60
 
 _GRID_STAYS = "the grid can follow the mesh no further"
 
@@ -79,7 +82,7 @@ class Assessment(NamedTuple):
 class Goal(ABC):
     """A problem, and the error of it that is to be controlled. All ranks must call each method."""
 
-    def least_order(self, dim: int, s: float) -> float:
+    def min_order(self, dim: int, s: float) -> float:
         """Return the lowest order that the data are known to impose on the error anywhere."""
         return math.inf
 
@@ -103,24 +106,24 @@ def refine_until(tol: float, goal: Goal, mesh: LocalMesh, s: float, options: Opt
             f"{option('tol')} refines the grid with the mesh, so {option('spacing')} cannot be a "
             "number"
         )
-    start, comm, seconds = time.perf_counter(), mesh.comm, mesh.history.seconds
+    start = time.perf_counter()
+    comm = mesh.comm
+    seconds = mesh.history.seconds
     limit = MemoryLimit.of(comm, options.max_memory)
     boundary_order = min(1, _BOUNDARY_DISCOUNT * BASES[options.basis](s).order)
     best, mesh = goal.solve_coarse(rebalance(split_pinned(mesh)))
-    coarse, error, last, obstacle = (
-        best.report,
-        None,
-        None,
-        f"{_MOST_ROUNDS} rounds did not suffice",
-    )
-    if (least_order := min(goal.least_order(mesh.dim, s), _SINGULAR_ORDER)) <= 0:
+    coarse = best.report
+    error = None
+    last = None
+    obstacle = f"{_MAX_ROUNDS} rounds did not suffice"
+    if (min_order := min(goal.min_order(mesh.dim, s), _SINGULAR_ORDER)) <= 0:
         obstacle = f"for s ≤ {mesh.dim}/4 the response to a point source has no finite L² norm"
     try:
-        for _ in range(_MOST_ROUNDS * (least_order > 0)):
+        for _ in range(_MAX_ROUNDS * (min_order > 0)):
             require_memory(limit, mesh.dim, mesh.num_cells * 2.0**mesh.dim, comm.size)
             fine, assessment = goal.solve_fine(halving := Halving(mesh, s))
             pace = _pace_of_grid(coarse, fine.report)
-            estimate = _Estimate(halving, assessment, (boundary_order, least_order), pace, last)
+            estimate = _Estimate(halving, assessment, (boundary_order, min_order), pace, last)
             del halving
             say(comm, f"{fine.report.vertices:,} vertices: estimated error {estimate.error:.1e}")
             cap = _cap_on_grid(fine)
@@ -128,14 +131,15 @@ def refine_until(tol: float, goal: Goal, mesh: LocalMesh, s: float, options: Opt
                 # A finer mesh under a coarser grid has done worse, so the last result stands.
                 obstacle = f"{_GRID_STAYS}; on the next one {cap}"
                 break
-            best, error = fine, estimate.error
+            best = fine
+            error = estimate.error
             if error <= (tol if last else _UNCHECKED * tol):
                 obstacle = "the grid does not resolve the mesh" if cap else ""
                 break
             if cap and last and estimate.plain > _AIM * last.plain:
                 obstacle = _GRID_STAYS
                 break
-            gain = float(np.clip(error / (_AIM * tol), _LEAST_GAIN, _MOST_GAIN[mesh.dim]))
+            gain = float(np.clip(error / (_AIM * tol), _MIN_GAIN, _MAX_GAIN[mesh.dim]))
             generations = np.full(len(mesh.cells), mesh.dim)
             if options.allows_levels:  # One grid would have to follow the smallest cell.
                 generations = _generations(mesh, estimate.by_cell, gain)
@@ -173,7 +177,7 @@ def _pace_of_grid(coarse: Report, fine: Report) -> float:
     """
     if max(coarse.levels, fine.levels) > 1:
         return 1.0
-    return float(np.clip(math.log2(coarse.grid_spacing / fine.grid_spacing), _LEAST_PACE, 1))
+    return float(np.clip(math.log2(coarse.grid_spacing / fine.grid_spacing), _MIN_PACE, 1))
 
 
 class _Estimate:
@@ -197,7 +201,8 @@ class _Estimate:
         pace: float,
         last: "_Estimate | None",
     ) -> None:
-        mesh, (changes, unseen_squares, progress) = halving.coarse, assessment
+        mesh = halving.coarse
+        (changes, unseen_squares, progress) = assessment
         self.change, unseen_square = global_sum(mesh.comm, [changes.sum(), unseen_squares.sum()])
         orders = np.full(len(changes), _SMOOTH_ORDER[mesh.dim])
         orders[mesh.on_boundary[mesh.cells.T].any(axis=0)] = low_orders[0]
@@ -219,7 +224,8 @@ class _Estimate:
 
 def _generations(mesh: LocalMesh, errors: np.ndarray, gain: float) -> np.ndarray:
     """Return how often to bisect each cell, for the fewest cells with 1/gain of the error."""
-    dim, comm = mesh.dim, mesh.comm
+    dim = mesh.dim
+    comm = mesh.comm
     # Means around the vertices keep single cells from being refined by chance.
     sums = [mesh.sum_around_vertices(x) for x in (errors, np.ones(len(errors)))]
     around, counts = mesh.vertex_copies().sum(np.stack(sums, axis=1)).T
@@ -228,10 +234,12 @@ def _generations(mesh: LocalMesh, errors: np.ndarray, gain: float) -> np.ndarray
     # Cutting a cell in n divides its error by about n^(2/d), and the best mesh has equal errors.
     worst = global_max(comm, errors) or 1.0
     ranks = dim / (dim + 2) * np.log2(np.maximum(errors / worst, 1e-30))
-    target, low, high = global_sum(comm, errors.sum()) / gain, 0.0, 16.0 * dim
+    target = global_sum(comm, errors.sum()) / gain
+    low = 0.0
+    high = 16.0 * dim
     for _ in range(12):
         middle = (low + high) / 2
-        generations = np.clip(np.floor(ranks + middle + 0.001), 0, _MOST_HALVINGS * dim)
+        generations = np.clip(np.floor(ranks + middle + 0.001), 0, _MAX_HALVINGS * dim)
         is_enough = global_sum(comm, errors @ 2 ** (-_PLANNED_ORDER / dim * generations)) <= target
         low, high = (low, middle) if is_enough else (middle, high)
-    return np.clip(np.floor(ranks + high + 0.001), 0, _MOST_HALVINGS * dim).astype(int)
+    return np.clip(np.floor(ranks + high + 0.001), 0, _MAX_HALVINGS * dim).astype(int)

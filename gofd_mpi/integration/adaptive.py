@@ -28,8 +28,10 @@ _GAUSS_ERROR = 0.1  # Its error is this part of the bound, or less where derivat
 _WEIGHT_ERROR = 0.005  # It has this relative error on a power of the distance to a facet.
 _SCATTERED_ERROR = 0.15  # A scattered rule errs by about this part of the spread.
 _NEGLIGIBLE = 0.05  # The pieces left behind in one round may have this part of a cell's error.
-_POOLING, _MOST_POOLING = 0.25, 10  # Many cells may each err more, since their errors cancel.
-_LEAST_ROUND = 2**13  # Each round may have so many pieces, even once the budget is spent.
+# Many cells may each err more, since their errors cancel.
+_POOLING = 0.25
+_MAX_POOLING = 10
+_MIN_ROUND = 2**13  # Each round may have so many pieces, even once the budget is spent.
 _POLES_SHARE = 1 / 16  # The pieces at singularities may take this part of the budget in a round.
 
 _JUMP_DETAIL = 0.4  # This is fitted to the L² errors for disks of f whose edge follows the mesh.
@@ -124,8 +126,11 @@ def integrate(
 
 class _Integration:
     def __init__(self, comm: MPI.Comm, gauge: Gauge, region: Region, budget: float) -> None:
-        self.comm, self._gauge, self._region = comm, gauge, region
-        self._budget, self._most_poles = budget, _POLES_SHARE * budget
+        self.comm = comm
+        self._gauge = gauge
+        self._region = region
+        self._budget = budget
+        self._max_poles = _POLES_SHARE * budget
         self._count, corners, self._dim = region.corners.shape
         with fail_together(comm):
             at_nodes = gauge.at(rules.quadratic_nodes(self._dim) @ region.corners)
@@ -140,11 +145,14 @@ class _Integration:
         self._shells = np.zeros(64)
 
     def run(self, scale: float, dilution: float) -> Integrals:
-        count, corners, comm = self._count, self._dim + 1, self.comm
+        count = self._count
+        corners = self._dim + 1
+        comm = self.comm
         whole = np.broadcast_to(np.eye(corners), (count, corners, corners))
         keys = scramble(self._region.keys)
         pieces = _Pieces(np.arange(count), whole, keys, np.full(count, -1))
-        poles, depth = None, 0
+        poles = None
+        depth = 0
         while total := global_sum(comm, len(pieces.cell)):
             self._budget -= total
             with fail_together(comm):
@@ -152,16 +160,17 @@ class _Integration:
             found = _Estimates(*map(np.concatenate, zip(*parts, strict=True)))
             del parts
             np.maximum.at(self._misfit, pieces.cell, found.misfit)
-            is_pole, is_tiny = np.isinf(found.error), depth >= self._deepest[pieces.cell]
+            is_pole = np.isinf(found.error)
+            is_tiny = depth >= self._deepest[pieces.cell]
             pieces.shell[~is_pole & (pieces.shell < 0)] = depth
             is_open = self._is_open(pieces, found, scale, dilution)
-            if depth < self._gauge.least_depth:
+            if depth < self._gauge.min_depth:
                 is_open |= total * 2**self._dim < self._budget / 2
             elif not self._gauge.is_proven:  # Its samples are all that could show the cell rough.
                 is_open &= (self._misfit > self._sizes(scale))[pieces.cell]
             is_open = self._affordable(is_open & ~is_pole & ~is_tiny, found.error)
             number, tiny = global_sum(comm, [is_pole.sum(), (is_pole & is_tiny).sum()])
-            if poles is None and (tiny or number * 2**self._dim > self._most_poles):
+            if poles is None and (tiny or number * 2**self._dim > self._max_poles):
                 poles = depth, pieces.select(is_pole), _Estimates(*(x[is_pole] for x in found))
                 self._accept(pieces, found, ~is_open & ~is_pole)
             elif poles is None:
@@ -171,7 +180,8 @@ class _Integration:
                 self._accept(
                     pieces, found._replace(error=np.fmin(found.error, found.mass)), ~is_open
                 )
-            pieces, depth = pieces.select(is_open).halved(), depth + 1
+            pieces = pieces.select(is_open).halved()
+            depth = depth + 1
 
         error = self._add_poles(*poles) if poles else 0.0
         mass, bias, variance = global_sum(comm, [self._mass.sum(), self._bias, self._variance])
@@ -186,13 +196,15 @@ class _Integration:
 
     def _facet_jumps(self) -> np.ndarray:
         """Return the masses that continuous functions cannot follow at jumps along facets."""
-        region, on_facet = self._region, self._dim * (self._dim + 1) // 2
+        region = self._region
+        on_facet = self._dim * (self._dim + 1) // 2
         steps = np.sort(abs(self._at_nodes - self._medians[:, None]), axis=1)[:, -on_facet]
         steps = np.minimum(steps, 2 * global_max(self.comm, abs(self._medians)))
         return _JUMP_DETAIL * steps * region.measures * region.delta.mean(axis=1) ** region.power
 
     def _estimate(self, pieces: _Pieces, depth: int) -> _Estimates:
-        region, cell = self._region, pieces.cell
+        region = self._region
+        cell = pieces.cell
         corners = pieces.corners @ region.corners[cell]
         delta = np.maximum((pieces.corners @ region.delta[cell, :, None])[..., 0], 0)
         measures = region.measures[cell] / 2.0 ** (self._dim * depth)
@@ -226,7 +238,8 @@ class _Integration:
         self, pieces: _Pieces, found: _Estimates, scale: float, dilution: float
     ) -> np.ndarray:
         """Mark the pieces that matter, in the cells whose error is still too large."""
-        region, cell = self._region, pieces.cell
+        region = self._region
+        cell = pieces.cell
 
         def by_cell(values: np.ndarray | None) -> np.ndarray:
             return np.bincount(cell, values, self._count)
@@ -237,7 +250,7 @@ class _Integration:
         weight = region.delta.mean(axis=1) ** region.power
         masses += max(scale, total * dilution) * region.measures * weight
         pooled = _POOLING * np.sqrt(masses) * np.sqrt(total if dilution else 0)
-        allowed = region.tolerances * np.clip(pooled, masses, _MOST_POOLING * masses)
+        allowed = region.tolerances * np.clip(pooled, masses, _MAX_POOLING * masses)
         with np.errstate(all="ignore"):
             shares = np.where(found.error > 0, found.error / allowed[cell], 0)
             # Gauss's errors do not cancel between cells, so they gain nothing by pooling.
@@ -250,14 +263,16 @@ class _Integration:
     def _affordable(self, is_open: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Keep open only the pieces with the largest errors, if all would exceed the budget."""
         wanted = global_sum(self.comm, is_open.sum()) * 2**self._dim
-        if wanted <= (allowed := max(self._budget / 2, _LEAST_ROUND)):
+        if wanted <= (allowed := max(self._budget / 2, _MIN_ROUND)):
             return is_open
         errors = np.maximum(errors, 1e-150)
         least = global_quantile(self.comm, errors[is_open], 1 - allowed / wanted)
         return is_open & (errors > 1.05 * least)  # The quantile is only good to a few percent.
 
     def _accept(self, pieces: _Pieces, found: _Estimates, chosen: np.ndarray) -> None:
-        cell, shell, errors = pieces.cell[chosen], pieces.shell[chosen], found.error[chosen]
+        cell = pieces.cell[chosen]
+        shell = pieces.shell[chosen]
+        errors = found.error[chosen]
         totals = self._moments.reshape(self._count, (self._dim + 1) ** 2)
         moments = found.moments[chosen].reshape(len(cell), totals.shape[1])
         for total, column in zip(totals.T, moments.T, strict=True):

@@ -17,7 +17,8 @@ from gofd_mpi.mesh.geometry import chunks, corner_chunks
 
 #: A function is rough on a cell if it differs from its quadratic interpolant by this part of its
 #: size, or by the second part where it is known to jump. Both are matters of taste.
-ROUGH, ROUGH_JUMP = 0.103, 0.0103
+ROUGH = 0.103
+ROUGH_JUMP = 0.0103
 
 # All are matters of taste.
 _SMOOTH_BEND = 0.257  # With less bend than this part of its size, a function needs no closer look.
@@ -41,7 +42,8 @@ class Cells:
     """The cells of a mesh, and boxes around groups of neighbours among them."""
 
     def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
-        self.points, self.cells = points, cells
+        self.points = points
+        self.cells = cells
 
     @cached_property
     def whole(self) -> np.ndarray:
@@ -55,7 +57,8 @@ class Cells:
     @cached_property
     def order(self) -> np.ndarray:
         """The cells in the order of a curve that fills space."""
-        (lower, upper, _), dim = self.whole, self.points.shape[1]
+        (lower, upper, _) = self.whole
+        dim = self.points.shape[1]
         bits = 16 // dim  # Keys of 16 bits get a radix sort.
         bins = ((self.points.T - lower) / (upper - lower) * (2**bits - 1)).astype(np.uint16)
         keys = sum((bins[a] >> k & 1) << (dim * k + a) for k in range(bits) for a in range(dim))
@@ -66,7 +69,8 @@ class Cells:
         """For each size of group above 1, arrays like `whole` for the runs of `order`."""
         parts = []
         for _, corners in corner_chunks(self.points, self.cells[self.order]):
-            lower, upper = corners.min(axis=1), corners.max(axis=1)
+            lower = corners.min(axis=1)
+            upper = corners.max(axis=1)
             parts.append(_merged(np.stack([lower, upper, upper - lower]), _GROUPS[1]))
         small = np.concatenate(parts, axis=2)
         return {_GROUPS[1]: small, _GROUPS[0]: _merged(small, _GROUPS[0] // _GROUPS[1])}
@@ -92,13 +96,14 @@ class Gauge(ABC):
     ----------
     values : callable
         It gives the function at (n, d) points.
-    least_depth : int
+    min_depth : int
         A cell must be halved so many times before its `variation` is believed.
     is_proven : bool
         This says whether its bounds are sure to hold.
     """
 
-    least_depth, is_proven = 0, False
+    min_depth = 0
+    is_proven = False
 
     def __init__(self, values: Values) -> None:
         self.values = values
@@ -140,17 +145,20 @@ class IntervalGauge(Gauge):
 
     def __init__(self, values: Values, enclosure: Enclosure, t: float = 0.0) -> None:
         super().__init__(values)
-        self._enclosure, self._t = enclosure, t
+        self._enclosure = enclosure
+        self._t = t
 
     def suspects(self, cells: Cells, scale: float) -> np.ndarray:
         # Bounds only tighten on a smaller box, so the result does not depend on the grouping.
         count = len(cells.cells)
         if not count or not self.may_be_rough(cells.whole, scale)[0]:
             return np.empty(0, int)
-        members, size = np.arange(-(-count // _GROUPS[0])), _GROUPS[0]
+        members = np.arange(-(-count // _GROUPS[0]))
+        size = _GROUPS[0]
         for smaller in _GROUPS:
             members = (members[:, None] * (size // smaller) + np.arange(size // smaller)).ravel()
-            members, size = members[members * smaller < count], smaller
+            members = members[members * smaller < count]
+            size = smaller
             parts = (members[chunk] for chunk in chunks(len(members)))
             members = np.concatenate(
                 [part[self.may_be_rough(cells.boxes(size, part), scale)] for part in parts]
@@ -160,11 +168,14 @@ class IntervalGauge(Gauge):
     def rough_points(
         self, points: np.ndarray, values: np.ndarray, steps: np.ndarray, scale: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        reach, columns = abs(steps).sum(axis=0)[:, None], np.ascontiguousarray(points.T)
-        members, size = np.zeros(1, int), len(points)
+        reach = abs(steps).sum(axis=0)[:, None]
+        columns = np.ascontiguousarray(points.T)
+        members = np.zeros(1, int)
+        size = len(points)
         for smaller in _RUNS:  # Runs of neighbours are cleared first.
             members = (members[:, None] + np.arange(0, size, smaller)).ravel()
-            members, size = members[members < len(points)], smaller
+            members = members[members < len(points)]
+            size = smaller
             if not len(members):
                 return members, np.empty(0)
             runs = columns[:, np.minimum(members + np.arange(size)[:, None], len(points) - 1)]
@@ -203,12 +214,15 @@ class SamplingGauge(Gauge):
         self._probes = rules.scatter(dim, int(np.clip(probes, *_PROBES_PER_CELL)))
         # The integration must look more closely than the search, or it would lose what that found.
         per_piece = len(rules.gauss_rule(dim)[1])
-        self.least_depth = max(1, int(np.ceil(np.log2(4 * len(self._probes) / per_piece) / dim)))
+        self.min_depth = max(1, int(np.ceil(np.log2(4 * len(self._probes) / per_piece) / dim)))
 
     def suspects(self, cells: Cells, scale: float) -> np.ndarray:
-        dim, found = cells.points.shape[1], []
-        at_vertices, columns = self.at(cells.points), np.ascontiguousarray(cells.points.T)
-        nodes, shapes = rules.quadratic_nodes(dim), rules.quadratic_shapes(self._probes)
+        dim = cells.points.shape[1]
+        found = []
+        at_vertices = self.at(cells.points)
+        columns = np.ascontiguousarray(cells.points.T)
+        nodes = rules.quadratic_nodes(dim)
+        shapes = rules.quadratic_shapes(self._probes)
         for chunk in chunks(len(cells.cells), _POINTS_AT_ONCE // len(self._probes)):
             vertices = cells.cells[chunk].T
             corners = columns.take(vertices, axis=1)
@@ -240,9 +254,11 @@ class SamplingGauge(Gauge):
 
     def variation(self, corners: np.ndarray) -> Variation:
         points = rules.gauss_rule(corners.shape[2])[0]
-        inside, at_corners = np.nan_to_num(self.at(points @ corners)), self.at(corners)
+        inside = np.nan_to_num(self.at(points @ corners))
+        at_corners = self.at(corners)
         at_corners = np.where(np.isnan(at_corners), inside[:, :1], at_corners)
-        values, within = np.hstack([inside, at_corners]), abs(inside).max(axis=1)
+        values = np.hstack([inside, at_corners])
+        within = abs(inside).max(axis=1)
         with np.errstate(all="ignore"):
             largest = abs(values).max(axis=1)
             largest[(largest > _SINGULAR_RATIO * within) & (within > 0)] = np.inf

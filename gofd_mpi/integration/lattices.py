@@ -16,7 +16,9 @@ from gofd_mpi.parallel.runtime import MPI
 # All are matters of taste.
 _TOLERANCE = 0.005  # This is the relative error allowed on each simplex.
 _LENIENCE = 10  # Values below so many times the usual size may err more, since their errors cancel.
-_PIECES, _PIECES_PER_SIMPLEX = 2**18, 16  # The budget of one integration has these two parts.
+# The budget of one integration has these two parts.
+_PIECES = 2**18
+_PIECES_PER_SIMPLEX = 16
 
 
 class Means(NamedTuple):
@@ -32,7 +34,8 @@ def hat_means(gauge: Gauge, points: np.ndarray, steps: np.ndarray, scale: float)
     The rows of `steps` span the lattice. The function's usual size is `scale`. The hat functions
     keep a peak's centre as well as its mass. This does not communicate.
     """
-    dim, inverse = points.shape[1], np.linalg.inv(steps)
+    dim = points.shape[1]
+    inverse = np.linalg.inv(steps)
     own = np.rint((points - points[0]) @ inverse).astype(int)
     simplices = _simplices(dim)
     # A simplex is named by its least corner and its shape.
@@ -41,13 +44,15 @@ def hat_means(gauge: Gauge, points: np.ndarray, steps: np.ndarray, scale: float)
     sizes = (*(np.ptp(own, axis=0) + 2), len(simplices))
     columns = *(least - own.min(axis=0) + 1).reshape(-1, dim).T, shapes.ravel()
     _, first, place = np.unique(np.ravel_multi_index(columns, sizes), True, True)
-    least, shape = least.reshape(-1, dim)[first], shapes.ravel()[first]
+    least = least.reshape(-1, dim)[first]
+    shape = shapes.ravel()[first]
 
     corners = points[0] + (least[:, None] + simplices[shape]) @ steps
     keys = shape.astype(np.uint64)
     for column in np.floor(corners[:, 0] @ inverse + 1 / math.pi).astype(int).T:
         keys = scramble(keys + column.astype(np.uint64))
-    measures, delta = np.full(len(keys), 1 / len(simplices)), np.ones(corners.shape[:2])
+    measures = np.full(len(keys), 1 / len(simplices))
+    delta = np.ones(corners.shape[:2])
     region = Region(corners, measures, delta, 0.0, keys, np.full(len(keys), _TOLERANCE))
     budget = _PIECES + _PIECES_PER_SIMPLEX * len(keys)
     found = integrate(MPI.COMM_SELF, gauge, region, _LENIENCE * scale, 0.0, budget)

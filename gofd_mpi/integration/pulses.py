@@ -45,7 +45,8 @@ class IntervalPulses(Pulses):
     def __init__(self, expression: Expression, bounds: Sequence[np.ndarray], t_end: float) -> None:
         dim = len(bounds[0])
         whole = without_radius(expression.term, "xyz"[:dim])
-        parts, timed = [], set[int]()
+        parts = []
+        timed = set[int]()
         for part in Routine([whole]).terms:
             if part.symbol == "t" or any(x.index in timed for x in part.operands):
                 timed.add(part.index)
@@ -57,7 +58,8 @@ class IntervalPulses(Pulses):
         steps = (bounds[1] - bounds[0])[:, None] / _BOXES[dim]
         lower = bounds[0][:, None] + steps * np.indices([_BOXES[dim]] * dim).reshape(dim, -1)
         self._boxes = dict(zip("xyz", map(Interval, lower, lower + steps), strict=False))
-        self._count, self._sizes = lower.shape[1], np.zeros((len(parts), 1))
+        self._count = lower.shape[1]
+        self._sizes = np.zeros((len(parts), 1))
         for t in np.linspace(0, t_end, _SIZING_TIMES):
             self._range_at(t)
 
@@ -91,7 +93,8 @@ class IntervalPulses(Pulses):
         results = list(map(Interval.of, routine({**self._boxes, "t": times}, enclosing)))
         ends = np.empty((2, len(results), self._count))
         for k, result in enumerate(results):
-            ends[0, k], ends[1, k] = result.lower, result.upper
+            ends[0, k] = result.lower
+            ends[1, k] = result.upper
         return ends
 
 
@@ -100,7 +103,10 @@ class SampledPulses(Pulses):
     """Those of a callable, which gives its `values` at a few of this rank's points at any time."""
 
     def __init__(self, comm: MPI.Comm, values: Callable[[float], np.ndarray], t_end: float) -> None:
-        self.comm, self._values, self._spacing, self._size = comm, values, t_end / _PROBES, 0.0
+        self.comm = comm
+        self._values = values
+        self._spacing = t_end / _PROBES
+        self._size = 0.0
 
     def hidden(self, start: float, end: float, first_seen: float, height: float) -> float:
         times = np.arange(math.ceil(start / self._spacing), end / self._spacing) * self._spacing
@@ -109,7 +115,8 @@ class SampledPulses(Pulses):
         with fail_together(self.comm), np.errstate(all="ignore"):
             values = np.array([self._values(float(t)) for t in (first_seen, end, *times)])
         values[~np.isfinite(values)] = 0
-        seen, between = values[:2], values[2:]
+        seen = values[:2]
+        between = values[2:]
         excess = np.maximum(between - seen.max(axis=0), seen.min(axis=0) - between).max(axis=0)
         excess, size = global_max(self.comm, np.c_[excess, abs(seen).max(axis=0)])
         self._size = max(self._size, size)

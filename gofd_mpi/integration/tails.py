@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 # All are matters of taste.
-_LEAST_SHELLS = 5  # Fewer halvings than this show no trend.
+_MIN_SHELLS = 5  # Fewer halvings than this show no trend.
 _DIVERGENT_RATIO = 0.995  # Shells that shrink more slowly than this have no finite sum.
 _SHORTFALL = 1.5  # Samples that find less than the trend by this factor are not believed.
-_BLIND_ERROR, _SAMPLED_ERROR = 0.3, 0.03  # These relative errors hold without and with a trend.
+# These relative errors hold without and with a trend.
+_BLIND_ERROR = 0.3
+_SAMPLED_ERROR = 0.03
 
 
 class Tail(NamedTuple):
@@ -23,9 +25,10 @@ def extrapolate(shells: np.ndarray, sampled: float) -> Tail:
 
     `sampled` is what a quadrature rule finds in the rest, which is too little at a strong pole.
     """
-    if len(shells) < _LEAST_SHELLS or not sampled:
+    if len(shells) < _MIN_SHELLS or not sampled:
         return Tail(1.0, _BLIND_ERROR * sampled)
-    rest, earlier = _rest(shells), _rest(shells[:-1]) - shells[-1]
+    rest = _rest(shells)
+    earlier = _rest(shells[:-1]) - shells[-1]
     if np.isnan(rest):
         return Tail(1.0, _BLIND_ERROR * sampled)
     if np.isinf(rest):
@@ -38,7 +41,8 @@ def extrapolate(shells: np.ndarray, sampled: float) -> Tail:
 def _rest(shells: np.ndarray) -> float:
     """Return the sum of the shells to come, from the last two thirds, since single ones vary."""
     count = len(shells) // 3
-    before, last = shells[-2 * count : -count].sum(), shells[-count:].sum()
+    before = shells[-2 * count : -count].sum()
+    last = shells[-count:].sum()
     if not before:
         return np.nan
     ratio = last / before

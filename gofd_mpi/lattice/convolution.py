@@ -25,10 +25,10 @@ from gofd_mpi.parallel.runtime import MPI
 
 # These sizes are fitted to the times on an AMD EPYC, whose cores have caches of 32 kB and 1 MB.
 _BATCH_BYTES = 2**14  # FFTW gets about so much at a time.
-_LEAST_STRETCH = 256  # A batch that is transposed fills at least so many bytes of each row.
+_MIN_STRETCH = 256  # A batch that is transposed fills at least so many bytes of each row.
 _BLOCK_BYTES = 2**18  # The modes that are filtered together take about so much.
 _ROUND_BYTES = 2**23  # Each rank receives this much at a time.
-_LEAST_MEASURED = 2**26  # Measured plans pay where the periods multiply to this.
+_MIN_MEASURED = 2**26  # Measured plans pay where the periods multiply to this.
 
 _LONGEST_CODELET = 16  # FFTW has straight code for every length up to this.
 _SINGLE_EXPONENT = 40  # Values are scaled to 2 to this power, far from both ends of a float.
@@ -36,7 +36,8 @@ _SINGLE_EXPONENT = 40  # Values are scaled to 2 to this power, far from both end
 
 def periods_for(least: Sequence[int]) -> tuple[int, ...]:
     """Return quick periods that are no shorter than these."""
-    periods, half = list(map(quickest_length, least)), -(-least[-1] // 2)
+    periods = list(map(quickest_length, least))
+    half = -(-least[-1] // 2)
     if len(least) > 1:
         periods[-1] = 2 * (half if half <= _LONGEST_CODELET else quickest_length(half))
     return tuple(periods)
@@ -89,7 +90,9 @@ class Convolution:
         is_circulant: bool = False,
         real: type = np.float64,
     ) -> None:
-        self.comm, self._space, self._real = workspace.comm, workspace, real
+        self.comm = workspace.comm
+        self._space = workspace
+        self._real = real
         self._make_twin = partial(Convolution, workspace, periods, is_circulant, np.float32)
         self._twin: Convolution | None = None
         plane_period, line_period, point_period = self._periods = as_3d(periods)
@@ -111,11 +114,11 @@ class Convolution:
         )
         self._last_period = line_period if self._is_flat else plane_period
         planes, lines, _ = map(len, workspace.own)
-        self._along_points = self._plan(planes * lines, self._length, _LEAST_STRETCH)
+        self._along_points = self._plan(planes * lines, self._length, _MIN_STRETCH)
         self._along_last = self._plan(len(self._modes) * len(own), self._last_period, 0)
         if not self._is_flat:
             planes = workspace.shape[0] if workspace.joined == 1 else planes
-            self._along_lines = self._plan(planes, line_period, _LEAST_STRETCH)
+            self._along_lines = self._plan(planes, line_period, _MIN_STRETCH)
 
         moves = [move for _, move, _ in self._rounds if move]
         if workspace.plane_comm.size > 1:
@@ -176,7 +179,8 @@ class Convolution:
         add: bool = False,
     ) -> np.ndarray:
         """Set `out`, or add to it, mask · (kernel ∗ (mask · values)). It may be `values` itself."""
-        space, gain = self._space, 1.0
+        space = self._space
+        gain = 1.0
         if space.is_rough and self._real is np.float64:
             self._twin = self._twin or self._make_twin()
             return self._twin.apply(multiplier.single, values, out, mask, add)
@@ -188,7 +192,8 @@ class Convolution:
             with self._last_lines(block) as lines, space.faults.held():
                 self._filter_modes(lines, multiplier.factors[part])
         with space.faults.held():
-            twist, by_line = self._twist * (multiplier.scale / gain), self._by_line(modes)
+            twist = self._twist * (multiplier.scale / gain)
+            by_line = self._by_line(modes)
             loops.restore_points(self._along_points, space.runs, by_line, twist, mask, out, add)
         return out
 
@@ -198,14 +203,15 @@ class Convolution:
         if self._twin:
             self._twin.close()
 
-    def _plan(self, lines: int, period: int, least_bytes: int) -> Lines:
-        batch = max(1, max(least_bytes, _BATCH_BYTES // period) // self._pair_bytes)
-        measure = math.prod(self._periods) >= _LEAST_MEASURED and self._space.dim > 1
+    def _plan(self, lines: int, period: int, min_bytes: int) -> Lines:
+        batch = max(1, max(min_bytes, _BATCH_BYTES // period) // self._pair_bytes)
+        measure = math.prod(self._periods) >= _MIN_MEASURED and self._space.dim > 1
         return Lines(max(1, min(batch, lines)), period, self._real, measure)
 
     def _plan_rounds(self) -> None:
         """Deal out the last axis's modes a few at a time, so that their second copy is small."""
-        space, comm = self._space, self._space.mode_comm
+        space = self._space
+        comm = self._space.mode_comm
         shape = [len(space.own[0]), len(space.own[1])]
         shape[space.joined - 1] = space.shape[space.joined - 1]
         # All ranks must agree on the rounds, so these follow the mean share of a mode.
@@ -217,9 +223,11 @@ class Convolution:
         # Whole multiples of the rank count keep all ranks equally busy in each round.
         step = comm.size * math.ceil(self._length / comm.size / rounds)
         self._rounds: list[tuple[int, Transpose | None, int]] = []
-        self._stored, modes = (self._length, shape[0], 2 * shape[1]), []
+        self._stored = (self._length, shape[0], 2 * shape[1])
+        modes = []
         for first in range(0, self._length, step):
-            count, move = min(step, self._length - first), None
+            count = min(step, self._length - first)
+            move = None
             if comm.size > 1:
                 move = self._transpose(comm, (count, *shape), space.joined, 0)
                 self._stored = (first + move.before[0], *move.before[1:])
@@ -244,7 +252,8 @@ class Convolution:
         """Return the last axis's transform, as [mode, plane, line]."""
         modes = self._space.array("modes", self._stored, self._real)
         with self._space.faults.held():
-            twist, by_line = self._twist * gain, self._by_line(modes)
+            twist = self._twist * gain
+            by_line = self._by_line(modes)
             loops.transform_points(self._along_points, runs, values, mask, twist, by_line)
         return modes
 
@@ -258,7 +267,8 @@ class Convolution:
 
         With `restore`, changes to a block go back into `modes`.
         """
-        space, done = self._space, 0
+        space = self._space
+        done = 0
         step = max(1, _BLOCK_BYTES // (self._pair_bytes * space.shape[0] * self._periods[1]))
         if self._is_flat or space.plane_comm.size > 1:
             step = self._length

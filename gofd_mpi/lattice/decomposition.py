@@ -10,13 +10,15 @@ from gofd_mpi.lattice.grid import Window
 
 # By taste, slabs serve while each rank has so many planes, and the ranks share the last axis's
 # modes with this efficiency.
-_LEAST_PLANES, _LEAST_EFFICIENCY = 3, 0.8
+_MIN_PLANES = 3
+_MIN_EFFICIENCY = 0.8
 
 # These follow from the model in docs/scaling.md. A message costs as much as transforming so many
 # points. Latency takes a quarter of an iteration on P ranks where a grid has so many points times
 # P² in slabs, or times P^(3/2) in pencils.
 _MESSAGE_POINTS = 200
-_SLAB_POINTS, _PENCIL_POINTS = 350, 390
+_SLAB_POINTS = 350
+_PENCIL_POINTS = 390
 
 
 class Decomposition(NamedTuple):
@@ -41,7 +43,7 @@ class Decomposition(NamedTuple):
         if len(shape) < 3 or name == "slab":
             return cls.slabs(ranks)
         efficiency = shape[2] / (ranks * _part(shape[2], ranks))
-        is_thick = shape[0] >= _LEAST_PLANES * ranks and efficiency >= _LEAST_EFFICIENCY
+        is_thick = shape[0] >= _MIN_PLANES * ranks and efficiency >= _MIN_EFFICIENCY
         if name == "auto" and (is_thick or ranks == 1):
             return cls.slabs(ranks)
         pencils = (cls("pencil", ranks // n, n) for n in range(1, ranks + 1) if ranks % n == 0)
@@ -81,7 +83,8 @@ class Decomposition(NamedTuple):
     def _cost(self, shape: Sequence[int]) -> int:
         """Return the points that the busiest rank transforms in pencils, with its messages."""
         planes, lines, points = shape
-        own_planes, modes = _part(planes, self.rows), _part(points, self.columns)
+        own_planes = _part(planes, self.rows)
+        modes = _part(points, self.columns)
         along_points = own_planes * _part(lines, self.columns) * points
         along_others = 2 * modes * (own_planes * lines + planes * _part(2 * lines, self.rows))
         return along_points + along_others + 2 * _MESSAGE_POINTS * (self.rows + self.columns)

@@ -22,10 +22,9 @@ from gofd_mpi.parallel.routing import Route
 from gofd_mpi.parallel.runtime import MPI
 
 # All are matters of taste.
-_NEAR_WIDTH, _LEAST_PADDING = (
-    0.25,
-    8,
-)  # The wider grid adds this part of the length, or these points.
+# The wider grid adds this part of the length, or these points.
+_NEAR_WIDTH = 0.25
+_MIN_PADDING = 8
 _SHELL_POINTS = {1: 2**14, 2: 384, 3: 64}  # A shell has so many along each axis.
 _TARGET_POINTS = {1: 257, 2: 65, 3: 25}
 _FLAT_PART = 0.3  # A cut-off starts to fall after this part of its width.
@@ -45,8 +44,10 @@ def apply_with_exterior(
     Elsewhere it is `outside`, which is 0 beyond `radius` from the grid's centre. `far_out` gives
     the same function to the shells. `admit` refuses a grid that is too large.
     """
-    comm, grid, box = operator.comm, operator.grid, operator.grid.box
-    padding = max(_LEAST_PADDING, math.ceil(_NEAR_WIDTH * grid.shape[0]))
+    comm = operator.comm
+    grid = operator.grid
+    box = operator.grid.box
+    padding = max(_MIN_PADDING, math.ceil(_NEAR_WIDTH * grid.shape[0]))
     width = padding * grid.spacing
     wide_grid = Grid(replace(box, extent=box.extent + 2 * width), grid.spacing)
     admit(Overlay(wide_grid))
@@ -55,8 +56,10 @@ def apply_with_exterior(
     route = Route(comm, wide.owners(indices + padding))
     arrived = tuple((route.forward(indices + padding) - wide.first).T)
 
-    values, is_outside = np.zeros(wide.shape), np.ones(wide.shape, bool)
-    values[arrived], is_outside[arrived] = route.forward(inside), False
+    values = np.zeros(wide.shape)
+    is_outside = np.ones(wide.shape, bool)
+    values[arrived] = route.forward(inside)
+    is_outside[arrived] = False
     with fail_together(comm):
         for planes in chunks(len(values), 1 + 2**16 // max(1, math.prod(wide.shape[1:]))):
             lattice = wide.indices(is_outside[planes]) + planes.start * np.eye(values.ndim)[0]

@@ -77,7 +77,8 @@ class Box:
         """Return the smallest box along `axes` that holds all ranks' points."""
         anchor = global_min(comm, points)
         along = (points - anchor) @ axes.T
-        lower, upper = global_min(comm, along), global_max(comm, along)
+        lower = global_min(comm, along)
+        upper = global_max(comm, along)
         extent = upper - lower
         order = np.argsort(-np.round(extent / extent.max(), 4), kind="stable")
         return cls(anchor + (lower + upper) / 2 @ axes, extent[order], axes[order])

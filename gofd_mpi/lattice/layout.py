@@ -25,7 +25,8 @@ class Layout(ABC):
     """
 
     def __init__(self, comm: MPI.Comm, grid: Grid) -> None:
-        self.comm, self.grid = comm, grid
+        self.comm = comm
+        self.grid = grid
         self.region = np.array([[-np.inf], [np.inf]]).repeat(len(grid.shape), axis=1)
 
     def own_part(self, window: Window, depth: int) -> Window:
@@ -82,12 +83,14 @@ class Bisection(Layout):
         """Share these particles, of the loads that `kinds` marks, among a range of ranks."""
         if stop == start + 1:
             return
-        middle, best = (start + stop) // 2, (np.inf, 0, np.inf)
+        middle = (start + stop) // 2
+        best = (np.inf, 0, np.inf)
         fraction = (middle - start) / (stop - start)
         widest_first = np.argsort(-points.std(axis=0)) if len(points) else ()
         for place, axis in enumerate(widest_first):
             order = np.argsort(points[:, axis])
-            x, below = points[order, axis], kinds[order].cumsum(axis=0)
+            x = points[order, axis]
+            below = kinds[order].cumsum(axis=0)
             below /= np.maximum(below[-1], 1)
             excess = np.maximum(below / fraction, (1 - below) / (1 - fraction)).max(axis=1)
             excess = np.where(x[:-1] < x[1:], excess[:-1], np.inf) + _SHORT_AXIS_PENALTY * place
@@ -110,6 +113,7 @@ class Bisection(Layout):
         if stop == start + 1:
             yield start, members
             return
-        (axis, position), middle = self._cuts[start, stop], (start + stop) // 2
+        (axis, position) = self._cuts[start, stop]
+        middle = (start + stop) // 2
         yield from self._sort(lower, upper, members[lower[axis, members] < position], start, middle)
         yield from self._sort(lower, upper, members[upper[axis, members] >= position], middle, stop)

@@ -38,7 +38,7 @@ from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.runtime import PETSc
 
 _ROUNDING = 1e-9  # A part of the partition of unity below this is a sum that should be 0.
-_LEAST_CONTINUATION = 16  # By taste, a function is continued so many points past an open side.
+_MIN_CONTINUATION = 16  # By taste, a function is continued so many points past an open side.
 
 
 class LocalPatch(PatchOperator):
@@ -59,7 +59,9 @@ class LocalPatch(PatchOperator):
 
     def __init__(self, window: Window, spacing: float, depth: int = 0, number: int = 0) -> None:
         super().__init__(window)
-        self.spacing, self.depth, self.number = spacing, depth, number
+        self.spacing = spacing
+        self.depth = depth
+        self.number = number
         self.share: np.ndarray | None = None
         self.holds_part = False
         self.values = self.below = np.empty(0)
@@ -91,7 +93,10 @@ class NestedOperator:
         s: float,
         decomposition: Decomposition,
     ) -> None:
-        self.comm, self._context, self._overlay, self.s = context.comm, context, overlay, s
+        self.comm = context.comm
+        self._context = context
+        self._overlay = overlay
+        self.s = s
         tiles = Tiles(self.comm, overlay.grid, decomposition)
         self.base = UniformOperator(context, tiles, np.ones(tiles.shape, bool), s, Kernel())
         self.largest_diagonal = self.base.largest_diagonal * 4 ** (s * len(overlay.finer))
@@ -162,7 +167,8 @@ class NestedOperator:
     def blurred(self, values: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return local means of non-negative values, on level 0 and on this rank's boxes."""
         self._restrict(values)
-        levels, means = self._overlay.levels, []
+        levels = self._overlay.levels
+        means = []
         for patch in self.patches:
             weights = patch.shared(levels[patch.depth].blend(patch.window)[0])
             means.append(abs(patch.values) / np.maximum(weights, _ROUNDING))
@@ -185,7 +191,8 @@ class NestedOperator:
             support, share, left, is_open = self._overlay.levels[patch.depth].continued(
                 patch.number
             )
-            kept, left = patch.window.within(support), share * left
+            kept = patch.window.within(support)
+            left = share * left
             left[kept] -= covered.pop(patch)
             whole = self._outside_values(outside, left, support, patch.depth)
             whole[kept] += patch.values
@@ -202,7 +209,8 @@ class NestedOperator:
         self._context.faults.raise_any()
         self._base_values[:] = on_base(self.base, self._base_values)
         for patch in self.patches:
-            patch.values[:], patch.pending = results.pop(patch), 0.0
+            patch.values[:] = results.pop(patch)
+            patch.pending = 0.0
         return self._sweep_up() - self._false_potential * values
 
     def _replace_coarse_result(self, patch: LocalPatch) -> None:
@@ -266,12 +274,11 @@ class NestedOperator:
     ) -> np.ndarray | float:
         """Return on a box's window D times values on its support, continued past its open sides."""
         if is_open.all():  # D gives 0 on a constant, which cannot be continued for ever.
-            size, values = abs(values).max(), values - values.flat[0]
+            size = abs(values).max()
+            values = values - values.flat[0]
             if abs(values).max() <= 1e-14 * size:
                 return 0.0
-        widths = is_open * np.maximum(_LEAST_CONTINUATION, GAP * np.array(support.shape)).astype(
-            int
-        )
+        widths = is_open * np.maximum(_MIN_CONTINUATION, GAP * np.array(support.shape)).astype(int)
         wide = LocalPatch(
             Window(support.first - widths[0], support.stop + widths[1]), patch.spacing
         )
@@ -285,7 +292,8 @@ class NestedOperator:
     def _outside_values(
         self, outside: Formula, weights: np.ndarray, window: Window, depth: int
     ) -> np.ndarray:
-        values, used = np.zeros(window.shape), abs(weights) > _ROUNDING
+        values = np.zeros(window.shape)
+        used = abs(weights) > _ROUNDING
         positions = self._overlay.grid.to_space((np.argwhere(used) + window.first) / 2**depth)
         values[used] = weights[used] * outside(positions, self._overlay.grid.spacing / 2**depth)
         return values
@@ -309,7 +317,9 @@ class NestedOperator:
             dealt[rank].append(key)
 
         # A rank's part of the long vector has its tile first, and then its boxes by level.
-        self._offsets, starts, count = {}, [], 0
+        self._offsets = {}
+        starts = []
+        count = 0
         for keys, size in zip(dealt, tile_sizes, strict=True):
             starts.append(count)
             count += size
@@ -319,21 +329,27 @@ class NestedOperator:
         self._tile_starts = np.array(starts)
         self.patches = []
         for depth, number in sorted(dealt[self.comm.rank]):
-            window, spacing = patches[depth, number].window, self._overlay.grid.spacing / 2**depth
+            window = patches[depth, number].window
+            spacing = self._overlay.grid.spacing / 2**depth
             self.patches.append(patch := LocalPatch(window, spacing, depth, number))
             level = self._overlay.levels[depth]
-            shares, patch.holds_part = level.blend(window)[1], level.open_sides(number).all(0).any()
+            shares = level.blend(window)[1]
+            patch.holds_part = level.open_sides(number).all(0).any()
             patch.share = next((s for n, _, s in shares if n == number and len(shares) > 1), None)
 
     def _gather_matrix(self, targets: Iterable[tuple[int, Window, np.ndarray]]) -> PETSc.Mat:
         """Return the matrix that sums σ times the boxes' values at the points that masks mark."""
-        rows, columns, entries, count = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)], 0
+        rows = [np.empty(0, int)]
+        columns = [np.empty(0, int)]
+        entries = [np.empty(0)]
+        count = 0
         for depth, window, mask in targets:
             level = self._overlay.levels[depth]
             numbers = count + np.cumsum(mask).reshape(mask.shape) - 1
             count += np.count_nonzero(mask)
             for number, overlap, share in level.blend(window)[1]:
-                source, used = level.patches[number].window, mask[overlap.within(window)]
+                source = level.patches[number].window
+                used = mask[overlap.within(window)]
                 if depth:
                     flat = overlap.flat_indices(source)[used] + self._offsets[depth, number]
                 else:

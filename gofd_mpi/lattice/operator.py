@@ -22,7 +22,7 @@ from gofd_mpi.lattice.workspace import Workspace
 from gofd_mpi.parallel.collective import collective, global_sum
 from gofd_mpi.parallel.context import RunContext
 
-_LEAST_SINGLE = 2**17  # By taste, single precision saves too little on a grid of fewer points.
+_MIN_SINGLE = 2**17  # By taste, single precision saves too little on a grid of fewer points.
 _HEAT_REACH = (10, 9)  # This is derived: beyond 10 + 9 widths, the heat kernel is below rounding.
 
 #: A formula gives its (n,) values at (n, d) points of a lattice with a given spacing.
@@ -78,11 +78,17 @@ class UniformOperator:
     def __init__(
         self, context: RunContext, tiles: Tiles, chosen: np.ndarray, s: float, kernel: Kernel
     ) -> None:
-        self.comm, self.tiles, self.chosen = context.comm, tiles, chosen
-        self._context, self.grid, self.s, self.kernel = context, tiles.grid, s, kernel
+        self.comm = context.comm
+        self.tiles = tiles
+        self.chosen = chosen
+        self._context = context
+        self.grid = tiles.grid
+        self.s = s
+        self.kernel = kernel
         shape = self.grid.shape
         self.buffer = np.empty(np.count_nonzero(chosen))
-        self._even, self._way = Tiles(self.comm, self.grid, tiles.decomposition), None
+        self._even = Tiles(self.comm, self.grid, tiles.decomposition)
+        self._way = None
         if not tiles.is_even:
             self._way = context.keep(Redistribution(tiles, self._even, chosen))
             chosen = self._way.chosen
@@ -105,7 +111,8 @@ class UniformOperator:
 
     def entries(self) -> np.ndarray:
         """Return the matrix's first column, on this rank's points of the FFT."""
-        shape, even = self.grid.shape, self._even
+        shape = self.grid.shape
+        even = self._even
         if even.decomposition.columns == 1:
             entries = self.kernel.slab(self.s, shape, self.comm)
         elif self.kernel.name == "exact":
@@ -130,7 +137,7 @@ class UniformOperator:
     def allow_error(self, part: float) -> None:
         # Rounding is white noise, whose energy exceeds that of a long wave by the condition number.
         error = float(np.finfo(np.float32).eps) * min(self.grid.shape) ** self.s
-        self._workspace.is_rough = error < part and self.grid.size >= _LEAST_SINGLE
+        self._workspace.is_rough = error < part and self.grid.size >= _MIN_SINGLE
 
     def smoother(self, width: float) -> Callable[[np.ndarray], np.ndarray]:
         # This is the lattice's own heat kernel: unlike a truncated Gaussian's, it is positive.

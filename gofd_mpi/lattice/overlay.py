@@ -62,7 +62,8 @@ class Level:
         """
         first, stop = -(-self._supports // stride)
         meeting = np.flatnonzero(((first < window.stop) & (stop > window.first)).all(axis=1))
-        uncovered, bumps = np.ones(window.shape), []
+        uncovered = np.ones(window.shape)
+        bumps = []
         for number in meeting:
             overlap = Window(first[number], stop[number]) & window
             bump = self._bump(self.patches[number].support, overlap, stride)
@@ -74,7 +75,8 @@ class Level:
         self, window: Window, stride: int = 1
     ) -> tuple[np.ndarray, list[tuple[int, Window, np.ndarray]]]:
         """Return what `cover` does, but with each box's share σ in place of its bump."""
-        (covered, bumps), norms = self.cover(window, stride), np.zeros(window.shape)
+        (covered, bumps) = self.cover(window, stride)
+        norms = np.zeros(window.shape)
         for _, overlap, bump in bumps:
             norms[overlap.within(window)] += bump**2
         np.sqrt(norms, out=norms)
@@ -90,7 +92,8 @@ class Level:
         No function on the domain meets the ramp of an open side, so σ and χ go on there as they
         are at the window's edge.
         """
-        (support, window), is_open = self.patches[number], self.open_sides(number)
+        (support, window) = self.patches[number]
+        is_open = self.open_sides(number)
         inner = Window(*np.where(is_open, window, support))
         covered, shares = self.blend(inner)
         share = next(share for other, _, share in shares if other == number)
@@ -99,7 +102,8 @@ class Level:
 
     def holds(self, points: np.ndarray, inset: int) -> np.ndarray:
         """Mark the (n, d) points, in this level's indices, that lie so far inside some support."""
-        held, (first, stop) = np.zeros(len(points), bool), self._supports
+        held = np.zeros(len(points), bool)
+        (first, stop) = self._supports
         for _, members in meetings(points.T, points.T, first - 1 + inset, stop - inset):
             held[members] = True
         return held
@@ -171,11 +175,14 @@ class Overlay:
 
         The spacing is that of the finest level whose plateau holds the point.
         """
-        dim, pending = points.shape[1], np.arange(len(points))
-        depths, density = np.zeros(len(points), int), np.ones(len(points))
+        dim = points.shape[1]
+        pending = np.arange(len(points))
+        depths = np.zeros(len(points), int)
+        density = np.ones(len(points))
         for depth, level in enumerate(self.finer, 1):
             is_held = level.holds(points := 2 * points, 0)
-            pending, points = pending[is_held], points.compress(is_held, axis=0)
+            pending = pending[is_held]
+            points = points.compress(is_held, axis=0)
             on_plateau = level.holds(points, level.ramp)
             density[pending] = density[pending] * ~on_plateau + 2.0 ** (dim * depth)
             depths[pending[on_plateau]] = depth
@@ -183,7 +190,8 @@ class Overlay:
 
     def corners(self) -> list[np.ndarray]:
         """Return for each level the (boxes, 2^d, d) corners, with those of a 2D box in a ring."""
-        dim, found = len(self.grid.shape), []
+        dim = len(self.grid.shape)
+        found = []
         codes = np.arange(2**dim) ^ np.arange(2**dim) >> 1
         is_upper = codes[:, None] >> np.arange(dim) & 1
         for depth, level in enumerate(self.levels):

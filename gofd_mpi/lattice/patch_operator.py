@@ -34,15 +34,18 @@ class PatchOperator:
     """
 
     def __init__(self, window: Window) -> None:
-        self.window, self.footprint = window, footprint(window)
+        self.window = window
+        self.footprint = footprint(window)
         halves = (max(n + 1, int((1 + GAP) * (n - 3))) for n in self.footprint.shape)
         self.periods = tuple(2 * fft.next_fast_len(half, True) for half in halves)
-        self._shape, self._coarse_shape = window.shape, self.footprint.shape
+        self._shape = window.shape
+        self._coarse_shape = self.footprint.shape
         self._parities = (window.first % 2).tolist()
 
     def restrict(self, values: np.ndarray) -> np.ndarray:
         """Return R times values on the window."""
-        values, outer = np.ascontiguousarray(values), 1
+        values = np.ascontiguousarray(values)
+        outer = 1
         for parity, fine, coarse in zip(
             self._parities, self._shape, self._coarse_shape, strict=True
         ):
@@ -52,7 +55,8 @@ class PatchOperator:
 
     def prolong(self, values: np.ndarray) -> np.ndarray:
         """Return P times values on the footprint."""
-        values, inner = np.ascontiguousarray(values), 1
+        values = np.ascontiguousarray(values)
+        inner = 1
         axes = zip(self._parities, self._shape, self._coarse_shape, strict=True)
         for parity, fine, coarse in reversed(list(axes)):
             values = transfers.prolong(values.reshape(-1, coarse, inner), parity, fine)
@@ -64,7 +68,8 @@ class Filter:
     """A circular convolution with these periods, whose real spectrum is `factors`."""
 
     def __init__(self, periods: tuple[int, ...], factors: np.ndarray) -> None:
-        self._periods, self._factors = periods, factors
+        self._periods = periods
+        self._factors = factors
 
     @classmethod
     def of_symbol(cls, symbol: Symbol, periods: tuple[int, ...]) -> "Filter":
@@ -91,7 +96,8 @@ class LatticeFilters:
     """The fractional Laplacian of the unit lattice on boxes, with the spectra that they share."""
 
     def __init__(self, s: float) -> None:
-        self._s, self._entries = s, np.empty(0)
+        self._s = s
+        self._entries = np.empty(0)
         self._filters: dict[tuple[bool, tuple[int, ...]], Filter] = {}
 
     def periodic(self, periods: tuple[int, ...]) -> Filter:

@@ -29,12 +29,15 @@ class Redistribution:
 
     @collective
     def __init__(self, tiles: Tiles, even: Tiles, chosen: np.ndarray) -> None:
-        self.comm, indices = tiles.comm, tiles.indices(chosen)
+        self.comm = tiles.comm
+        indices = tiles.indices(chosen)
         with closing(even.links_to(indices)) as links:
             senders = links.push(np.full(len(indices), self.comm.rank + 1.0))
             places = links.pull(np.cumsum(senders > 0) - 1.0)
-        self.chosen, ranks = senders.reshape(even.shape) > 0, even.owners(indices)
-        self.leaves, self.roots = np.empty(len(indices)), np.empty(np.count_nonzero(senders))
+        self.chosen = senders.reshape(even.shape) > 0
+        ranks = even.owners(indices)
+        self.leaves = np.empty(len(indices))
+        self.roots = np.empty(np.count_nonzero(senders))
         self.links = Links(self.comm, len(self.roots), ranks, places)
         kept = int(np.count_nonzero(ranks == self.comm.rank))
         self.bytes_sent = 8 * (len(self.leaves) + len(self.roots) - 2 * kept)

@@ -43,7 +43,8 @@ class Tiles(Layout):
     ) -> None:
         super().__init__(comm, grid)
         self.decomposition = decomposition or Decomposition.slabs(comm.size)
-        self.is_even, (_, rows, columns) = cuts is None, self.decomposition
+        self.is_even = cuts is None
+        (_, rows, columns) = self.decomposition
         if cuts is None:
             even = [ends[1:-1] - 0.5 for ends in self.decomposition.cuts((*grid.shape, 1)[:2])]
             cuts = even[0], np.tile(even[1], (rows, 1))
@@ -59,12 +60,14 @@ class Tiles(Layout):
         self.region = regions[:, comm.rank]
         self._firsts, self._stops = np.ceil(np.clip(regions, 0, grid.shape)).astype(int)
         self.window = Window(self._firsts[comm.rank], self._stops[comm.rank])
-        self.first, self.shape = self.window.first, self.window.shape
+        self.first = self.window.first
+        self.shape = self.window.shape
 
     @collective
     def balanced(self, points: np.ndarray, weights: np.ndarray) -> "Tiles":
         """Return tiles that share the weights of all ranks' points, which are these if they do."""
-        comm, (_, rows, columns) = self.comm, self.decomposition
+        comm = self.comm
+        (_, rows, columns) = self.decomposition
         loads = global_sum(comm, np.bincount(self.owners(points), weights, comm.size).astype(float))
         if loads.max() <= _TOLERATED_IMBALANCE * loads.mean():
             return self
@@ -94,7 +97,8 @@ class Tiles(Layout):
     @collective
     def links_to(self, indices: np.ndarray, leaves: np.ndarray | None = None) -> Links:
         """Link leaves to the (n, d) points of the grid, whose roots are the flat windows."""
-        ranks, places = self.owners(indices), np.zeros(len(indices), int)
+        ranks = self.owners(indices)
+        places = np.zeros(len(indices), int)
         for index, firsts, stops in zip(indices.T, self._firsts.T, self._stops.T, strict=True):
             places = places * (stops - firsts)[ranks] + index - firsts[ranks]
         return Links(self.comm, self.window.size, ranks, places, leaves)
@@ -118,7 +122,8 @@ class Tiles(Layout):
 
     def _halo(self, width: int) -> Links:
         wide = Window(self.first - width, self.window.stop + width)
-        is_halo, on_grid = np.zeros(wide.shape, bool), Window(0 * self.first, self._stops[-1])
+        is_halo = np.zeros(wide.shape, bool)
+        on_grid = Window(0 * self.first, self._stops[-1])
         is_halo[(wide & on_grid).within(wide)] = True
         is_halo[self.window.within(wide)] = False
         return self.links_to(np.argwhere(is_halo) + wide.first, np.flatnonzero(is_halo))
@@ -128,7 +133,8 @@ class Tiles(Layout):
 
     def _ranks(self, rows: np.ndarray, across: np.ndarray) -> np.ndarray:
         """Return the ranks in these rows that own these places along the second axis."""
-        ranks, order = rows * self.decomposition.columns, np.argsort(rows, kind="stable")
+        ranks = rows * self.decomposition.columns
+        order = np.argsort(rows, kind="stable")
         ends = np.searchsorted(rows[order], np.arange(len(self._column_cuts) + 1))
         for cuts, (start, stop) in zip(self._column_cuts, pairwise(ends), strict=True):
             members = order[start:stop]
@@ -148,12 +154,14 @@ class Tiles(Layout):
         # No edge of a bin lies on a grid point, so rounding cannot part one from its cell.
         length = self.grid.shape[axis] + 2
         width = 2.0 ** math.floor(math.log2(length / (_BINS_PER_PART * parts)))
-        start, count = -1 - min(width, 1) / 2, math.ceil(length / width) + 1
+        start = -1 - min(width, 1) / 2
+        count = math.ceil(length / width) + 1
         bins = np.clip((points[:, axis] - start) / width, 0, count - 1).astype(int)
         sums = np.bincount(groups * count + bins, weights, group_count * count).astype(float)
         sums = global_sum(self.comm, sums).reshape(group_count, count)
         # A cut leaves each bin on the side that has most of it.
-        middles, shares = sums.cumsum(axis=1) - sums / 2, np.arange(1, parts) / parts
+        middles = sums.cumsum(axis=1) - sums / 2
+        shares = np.arange(1, parts) / parts
         edges = list(map(np.searchsorted, middles, np.outer(sums.sum(axis=1), shares)))
         return start + width * np.array(edges).reshape(group_count, parts - 1)
 

@@ -76,7 +76,8 @@ class Transpose:
     def __init__(
         self, comm: MPI.Comm, shape: tuple[int, ...], joined: int, cut: int, real: type
     ) -> None:
-        self.comm, self._pair = comm, np.result_type(real, np.complex64)
+        self.comm = comm
+        self._pair = np.result_type(real, np.complex64)
         padded = [max(n, comm.size if axis in (joined, cut) else 1) for axis, n in enumerate(shape)]
         comms = [comm if axis == joined else MPI.COMM_SELF for axis in range(3)]
         source = Pencil(comms, padded, axis=cut)
@@ -87,7 +88,8 @@ class Transpose:
         self._used = np.s_[: used[0], : used[1], : 2 * used[2]]
         kept = math.prod(map(min, source.subshape, target.subshape))
         moved = math.prod(source.subshape) + math.prod(target.subshape) - 2 * kept
-        self.bytes_sent, self.messages = moved * self._pair.itemsize, 2 * (comm.size - 1)
+        self.bytes_sent = moved * self._pair.itemsize
+        self.messages = 2 * (comm.size - 1)
 
     def forward(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """Fill `after`, and return it without its extra entries."""

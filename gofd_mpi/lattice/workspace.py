@@ -67,17 +67,19 @@ class Workspace:
         chosen: np.ndarray,
         faults: Faults,
     ) -> None:
-        self.comm, self.dim, self.faults = comm, len(shape), faults
+        self.comm = comm
+        self.dim = len(shape)
+        self.faults = faults
         self.shape = as_3d(shape)
-        self.mode_comm, self.plane_comm, self.joined = (
-            comm,
-            MPI.COMM_SELF,
-            1 if self.dim == 3 else 2,
-        )
+        self.mode_comm = comm
+        self.plane_comm = MPI.COMM_SELF
+        self.joined = 1 if self.dim == 3 else 2
         self._is_split = decomposition.name == "pencil"
         if self._is_split:
             row, column = divmod(comm.rank, decomposition.columns)
-            self.mode_comm, self.plane_comm, self.joined = comm.Split(row), comm.Split(column), 2
+            self.mode_comm = comm.Split(row)
+            self.plane_comm = comm.Split(column)
+            self.joined = 2
         comms = [self.plane_comm, MPI.COMM_SELF, MPI.COMM_SELF]
         comms[self.joined - 1] = self.mode_comm
         self.own = tuple(map(share, self.shape, comms))

@@ -26,7 +26,7 @@ from gofd_mpi.parallel.routing import Rendezvous, Route
 # lengths in a regular mesh do not fall just where the remaining bits change.
 _SCALED_WIDTH = 1.2345678910111213
 # A move towards the sphere must leave each cell this share of its measure, a matter of taste.
-_LEAST_MEASURE_KEPT = 0.3
+_MIN_MEASURE_KEPT = 0.3
 # A vertex tries these fractions of its move in turn. They are a matter of taste, but for the last.
 _MOVE_FRACTIONS = np.array([1, 0.5, 0.25, 0.125, 0])
 _SPARE_ROOM = 1.25  # Full arrays grow by this factor, a matter of taste.
@@ -111,7 +111,9 @@ class _Bisection:
     """
 
     def __init__(self, mesh: LocalMesh, generations: np.ndarray) -> None:
-        self.mesh, self.comm, self.id_bound = mesh, mesh.comm, mesh.id_bound
+        self.mesh = mesh
+        self.comm = mesh.comm
+        self.id_bound = mesh.id_bound
         lower, upper = mesh.bounds
         self.scale = _SCALED_WIDTH / (upper - lower).max()
 
@@ -131,7 +133,8 @@ class _Bisection:
         own_bit = np.zeros((len(order), -(-self.comm.size // _WORD)), np.uint32)
         own_bit[:, self.comm.rank // _WORD] = 1 << self.comm.rank % _WORD
         self.holders = _Growing(mesh.vertex_copies().sum(own_bit)[order].T.astype(np.uint32))
-        self.is_end, self.midpoints = _Growing(np.zeros(len(order), bool)), Midpoints()
+        self.is_end = _Growing(np.zeros(len(order), bool))
+        self.midpoints = Midpoints()
 
     def advance(self) -> None:
         """Bisect once each cell that has generations left, and then others until all conform."""
@@ -152,7 +155,8 @@ class _Bisection:
             children = np.arange(len(suspects), len(suspects) + len(active))
             changed = np.concatenate([np.flatnonzero(suspects), children])
             active = self.midpoints.hanging(self.cells.used, changed, self.is_end.used)
-        self.is_end.used[:], self.midpoints = False, Midpoints()
+        self.is_end.used[:] = False
+        self.midpoints = Midpoints()
         self._mark_boundary(first_new)
         if spheres := self.mesh.spheres:
             self._move_to(spheres, first_new + np.flatnonzero(self.on_boundary.used[first_new:]))
@@ -163,7 +167,8 @@ class _Bisection:
         for corner in self.cells.used:
             kept[corner] = True
         places = np.cumsum(kept, dtype=np.int32) - 1
-        dim, values = self.mesh.dim, self.values.used
+        dim = self.mesh.dim
+        values = self.values.used
         return replace(
             self.mesh,
             points=np.stack([row[kept] for row in values[:dim]], axis=1),
@@ -184,7 +189,8 @@ class _Bisection:
         keys = _distinct(np.concatenate([keys, self._cut_elsewhere(keys)]))
         ends = newer, older = _edge_ends(keys)
         one, other = (np.stack([row[end] for row in self.values.used]) for end in ends)
-        middles, dim = 0.5 * one + 0.5 * other, self.mesh.dim
+        middles = 0.5 * one + 0.5 * other
+        dim = self.mesh.dim
         at_an_end = (middles == one)[:dim].all(axis=0) | (middles == other)[:dim].all(axis=0)
         if global_any(self.comm, at_an_end):
             raise MeshError("a cell is too small to be bisected in double precision")
@@ -228,7 +234,8 @@ class _Bisection:
     def _mark_boundary(self, first_new: int) -> None:
         """Extend `on_boundary` to the vertices of this generation."""
         outer = np.flatnonzero(self.exposed.used != 0)
-        exposed, touched = self.exposed.used[outer], np.zeros(len(self.ids.used), bool)
+        exposed = self.exposed.used[outer]
+        touched = np.zeros(len(self.ids.used), bool)
         for k, corner in enumerate(self._corners(outer)):
             touched[corner[exposed & ~np.uint8(1 << k) != 0]] = True
         copies = Rendezvous(self.comm, self.ids.used[first_new:], self.id_bound)
@@ -240,7 +247,8 @@ class _Bisection:
         A vertex aims for the mean radius of its edge's ends, a sphere's unless one was held back.
         The moves near a dent thus shrink faster than the cells, and cannot wear their shapes down.
         """
-        points, radii = self.values.used[: self.mesh.dim].T, self.values.used[-1]
+        points = self.values.used[: self.mesh.dim].T
+        radii = self.values.used[-1]
         # Sorted corners give the measures the same rounding however the cells were given.
         around = np.flatnonzero(self._count_corners_among(vertices) != 0)
         cells = sorted_rows(self._corners(around).T).astype(np.int32)
@@ -253,7 +261,7 @@ class _Bisection:
         while True:
             points[vertices] = straight + _MOVE_FRACTIONS[attempts, None] * moves
             after = signed_measures(points, cells) * np.sign(before)
-            blamed = np.isin(vertices, cells[after < _LEAST_MEASURE_KEPT * abs(before)])
+            blamed = np.isin(vertices, cells[after < _MIN_MEASURE_KEPT * abs(before)])
             retreating = (copies.sum(blamed) > 0) & (_MOVE_FRACTIONS[attempts] > 0)
             if not global_any(self.comm, retreating):
                 break

@@ -20,14 +20,15 @@ from gofd_mpi.parallel.runtime import MPI
 BALL_EDGE = 0.7  # This is derived: the coarse ball's edges span 0.65 or 0.73 radians.
 _BALL_SQUEEZE = 0.2  # How much closer the outer shells lie is a matter of taste.
 _CORNER_GRADING = 0.1  # This power of the distance to the L's corner is a matter of taste.
-_LEAST_COARSE_CELLS = 12  # By taste, a box has so many coarse cells across, so h is met to 4%.
+_MIN_COARSE_CELLS = 12  # By taste, a box has so many coarse cells across, so h is met to 4%.
 _WIDEST_ARC = 0.3  # By taste, no edge of an annulus spans more radians than this.
 
 
 def _cube(dim: int) -> np.ndarray:
     """Cut (−1, 1)^d into simplices that join the centres of the cube, a face, an edge and so on."""
     steps = np.tri(dim + 1, dim, -1)
-    orders, signs = permutations(range(dim)), product((-1, 1), repeat=dim)
+    orders = permutations(range(dim))
+    signs = product((-1, 1), repeat=dim)
     return np.array([steps[:, order] * sign for order, sign in product(orders, signs)])
 
 
@@ -108,9 +109,10 @@ def mesh_box(
     lower: np.ndarray, upper: np.ndarray, h: float, comm: MPI.Comm, limit: MemoryLimit
 ) -> LocalMesh:
     """Mesh a box with edges of about `h`."""
-    dim, counts = len(lower), np.clip(np.round((upper - lower) / h), 1, 1e30)
+    dim = len(lower)
+    counts = np.clip(np.round((upper - lower) / h), 1, 1e30)
     require_memory(limit, dim, math.factorial(dim) * counts.prod(), comm.size)
-    divisions = max(1, int(counts.min()) // _LEAST_COARSE_CELLS)
+    divisions = max(1, int(counts.min()) // _MIN_COARSE_CELLS)
     counts = np.round(counts / divisions).astype(int)
     # Each cell's diagonal points away from the centre, so that none lies across a corner.
     cells = np.indices(counts).reshape(dim, -1).T[:, None, None]
@@ -139,7 +141,8 @@ def mesh_annulus(
     rings = [r * np.exp(2j * np.pi * t) for r, t in zip(radii, turns, strict=True)]
     points = np.concatenate(rings).view(float).reshape(-1, 2)
 
-    cells, starts = [], np.cumsum(counts) - counts
+    cells = []
+    starts = np.cumsum(counts) - counts
     for k in range(len(counts) - 1):
         for own, other in ((k, k + 1), (k + 1, k)):
             # Each edge of a ring is joined to the vertex of the other that is nearest its middle.
@@ -162,7 +165,8 @@ def moved(mesh: LocalMesh, centre: np.ndarray, scale: float = 1.0) -> LocalMesh:
 
 def _subdivided(corners: np.ndarray, divisions: int, place: Blend, comm: MPI.Comm) -> LocalMesh:
     """Cut the edges of coarse cells, which all ranks know, with each rank making a share."""
-    start, dim = time.perf_counter(), corners.shape[2]
+    start = time.perf_counter()
+    dim = corners.shape[2]
     points, cells = np.unique(corners.reshape(-1, dim) + 0.0, axis=0, return_inverse=True)
     embedding = Embedding(np.zeros(dim), np.eye(dim))
     coarse = LocalMesh.of_arrays(MPI.COMM_SELF, points, cells.reshape(-1, dim + 1), embedding)

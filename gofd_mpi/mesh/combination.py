@@ -32,7 +32,8 @@ def in_parts(mesh: LocalMesh, function: MeshFunction) -> dict[str, np.ndarray]:
 @collective
 def add(mesh: LocalMesh, terms: list[tuple[float, MeshFunction]]) -> MeshFunction:
     """Return the sum of these multiples of functions, distributed like `mesh`."""
-    s, total = terms[0][1].s, {"v": np.zeros(len(mesh.ids)), "lift": np.zeros(len(mesh.ids))}
+    s = terms[0][1].s
+    total = {"v": np.zeros(len(mesh.ids)), "lift": np.zeros(len(mesh.ids))}
     for factor, function in terms:
         if function.s != s:
             raise InputError(

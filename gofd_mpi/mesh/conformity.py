@@ -83,7 +83,8 @@ def with_checked_boundary(mesh: LocalMesh, precision: Precision) -> tuple[LocalM
 
 def _lone_facets(mesh: LocalMesh, cells: np.ndarray) -> np.ndarray:
     """Return by [corner, cell] whether no other cell has the facet opposite that corner."""
-    places, positive = range(mesh.dim + 1), signed_measures(mesh.points, cells) > 0
+    places = range(mesh.dim + 1)
+    positive = signed_measures(mesh.points, cells) > 0
     ids = mesh.ids.astype(np.int32 if mesh.id_bound < 2**31 else np.int64)[cells]
     facets = np.concatenate([np.delete(ids, corner, axis=1) for corner in places])
     # The least id would send most facets to the first ranks. The sum tells as much, and is even.
@@ -113,7 +114,8 @@ def _check_slices(comm: MPI.Comm, simplices: np.ndarray, axis: int, precision: P
     boundary = _boundary(route.forward(simplices[facets]), precision)
     starts, axes = boundary.rays()
     chosen = np.flatnonzero((axes == axis) & (slices.owners(starts[:, across]) == comm.rank))
-    is_sound, gaps = True, 0
+    is_sound = True
+    gaps = 0
     try:
         if len(starts):
             tree = boundary.tree()

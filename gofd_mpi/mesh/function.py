@@ -74,7 +74,9 @@ class MeshFunction:
         self, other: Callable[[np.ndarray], np.ndarray] | None
     ) -> tuple[float, float]:
         """Return `integral` and `l2_distance`, for the cost of the latter."""
-        mesh, total, norm = self.mesh, 0.0, 0.0
+        mesh = self.mesh
+        total = 0.0
+        norm = 0.0
         with fail_together(mesh.comm):
             for cells, measures, points, weights in quadrature(mesh):
                 u = self._in_cells(cells, points)
@@ -115,7 +117,8 @@ def quadrature(mesh: LocalMesh) -> Iterator[tuple[np.ndarray, np.ndarray, np.nda
 @cache
 def graded_rule(on_boundary: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Join a rule on the boundary corners to one on the others, crowded towards the former."""
-    outer, inner = sum(on_boundary), len(on_boundary) - sum(on_boundary)
+    outer = sum(on_boundary)
+    inner = len(on_boundary) - sum(on_boundary)
     if not outer or not inner:
         return quintic_rule(len(on_boundary))
     # With t = τ³ between the two, a factor t^s is smooth enough for Gauss's rule.
@@ -123,7 +126,8 @@ def graded_rule(on_boundary: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray]:
     tau = (tau + 1) / 2
     t = tau**3
     t_weights = tau_weights * tau**2 * t ** (inner - 1) * (1 - t) ** (outer - 1)
-    (a, a_weights), (b, b_weights) = quintic_rule(outer), quintic_rule(inner)
+    (a, a_weights) = quintic_rule(outer)
+    (b, b_weights) = quintic_rule(inner)
     points = np.empty((len(t), len(a), len(b), len(on_boundary)))
     points[..., np.array(on_boundary)] = (1 - t)[:, None, None, None] * a[:, None]
     points[..., ~np.array(on_boundary)] = t[:, None, None, None] * b
@@ -143,7 +147,9 @@ def quintic_rule(corners: int) -> tuple[np.ndarray, np.ndarray]:
             a = (6 + sign * root) / 21
             orbits.append(((a, a, 1 - 2 * a), (155 + sign * root) / 1200))
     elif corners == 4:
-        a, b, c = 0.3108859192633006, 0.09273525031089123, 0.04550370412564965
+        a = 0.3108859192633006
+        b = 0.09273525031089123
+        c = 0.04550370412564965
         orbits = [
             ((a, a, a, 1 - 3 * a), 0.11268792571801585),
             ((b, b, b, 1 - 3 * b), 0.07349304311636195),
@@ -159,11 +165,15 @@ class CellFinder:
     def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
         from scipy.spatial import KDTree
 
-        self._columns, self._cells = np.ascontiguousarray(points.T), cells
-        centres, radii = np.empty((len(cells), points.shape[1])), np.empty(len(cells))
+        self._columns = np.ascontiguousarray(points.T)
+        self._cells = cells
+        centres = np.empty((len(cells), points.shape[1]))
+        radii = np.empty(len(cells))
         for chunk, corners in corner_chunks(points, cells):
-            lower, upper = corners.min(axis=1), corners.max(axis=1)
-            centres[chunk], radii[chunk] = (lower + upper).T / 2, (upper - lower).max(axis=0) / 2
+            lower = corners.min(axis=1)
+            upper = corners.max(axis=1)
+            centres[chunk] = (lower + upper).T / 2
+            radii[chunk] = (upper - lower).max(axis=0) / 2
         # One tree for each size of cell keeps large cells from widening the search among small.
         sizes = np.floor(2 * np.log2(radii))
         groups = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
@@ -184,14 +194,16 @@ class CellFinder:
             pairs = KDTree(targets[pending]).sparse_distance_matrix(
                 tree, radius, p=np.inf, output_type="ndarray"
             )
-            target, cell = pending[pairs["i"]], group[pairs["j"]]
+            target = pending[pairs["i"]]
+            cell = group[pairs["j"]]
             corners = self._columns.take(self._cells[cell].T, axis=1)
             normals, determinants = scaled_gradients(corners)
             offsets = targets[target].T - corners[:, 0]
             barycentric = np.einsum("akc,ac->kc", normals, offsets) / determinants
             barycentric[0] += 1
             inside = barycentric.min(axis=0) >= -_TOLERANCE
-            found[target[inside]], weights[target[inside]] = cell[inside], barycentric.T[inside]
+            found[target[inside]] = cell[inside]
+            weights[target[inside]] = barycentric.T[inside]
         weights[abs(weights) < _NOISE] = 0
         return found, weights
 
@@ -204,7 +216,8 @@ class Probe:
         self._local_mesh = mesh
         self._finder = CellFinder(mesh.points, mesh.cells)
         margin = _TOLERANCE * np.ptp(mesh.bounds, axis=0).max()
-        lower, upper = mesh.points.min(0, initial=np.inf), mesh.points.max(0, initial=-np.inf)
+        lower = mesh.points.min(0, initial=np.inf)
+        upper = mesh.points.max(0, initial=-np.inf)
         self._boxes = mesh.comm.allgather((lower - margin, upper + margin))
 
     def __call__(self, values: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -222,7 +235,8 @@ class Probe:
         answers[here] = np.einsum("nc,nck->nk", weights[here], corner_values)
 
         answered = route.backward(here)
-        result, inside = np.zeros((len(targets), values.shape[1])), np.zeros(len(targets), bool)
+        result = np.zeros((len(targets), values.shape[1]))
+        inside = np.zeros(len(targets), bool)
         result[questions[answered]] = route.backward(answers)[answered]
         inside[questions[answered]] = True
         return result, inside

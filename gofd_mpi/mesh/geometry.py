@@ -33,8 +33,10 @@ def scaled_gradients(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if len(corners) == 1:
         result[0, 1] = 1
     elif len(corners) == 2:
-        result[0, 1], result[1, 1] = edges[1, 1], -edges[0, 1]
-        result[0, 2], result[1, 2] = -edges[1, 0], edges[0, 0]
+        result[0, 1] = edges[1, 1]
+        result[1, 1] = -edges[0, 1]
+        result[0, 2] = -edges[1, 0]
+        result[1, 2] = edges[0, 0]
     else:
         for edge in range(3):
             result[:, edge + 1] = cross(edges[:, edge - 2], edges[:, edge - 1])

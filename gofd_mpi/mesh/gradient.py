@@ -12,8 +12,11 @@ class Gradient:
     """Each linear field has at a vertex the mean of its gradients around it, and δ^s is exact."""
 
     def __init__(self, function: MeshFunction) -> None:
-        mesh, self._s = function.mesh, function.s
-        self.comm, self._probe, self._names = mesh.comm, Probe(mesh), list(mesh.fields)
+        mesh = function.mesh
+        self._s = function.s
+        self.comm = mesh.comm
+        self._probe = Probe(mesh)
+        self._names = list(mesh.fields)
         sums = [mesh.patch_measures]
         for values in mesh.fields.values():
             slopes = gradients(mesh.points, mesh.cells, np.ascontiguousarray(values))
@@ -24,12 +27,14 @@ class Gradient:
     def at_points(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the (n, d) gradients at this rank's targets, 0 outside, and which lie inside."""
         found, inside = self._probe(self._table, targets)
-        count, s = len(self._names), self._s
+        count = len(self._names)
+        s = self._s
         values = dict(zip(self._names, found[:, :count].T[..., None], strict=True))
         slopes = dict(zip(self._names, np.split(found[:, count:], count, axis=1), strict=True))
         result = slopes["v"]
         if "delta" in values:
-            delta, steep = np.maximum(values["delta"], 0), s * values["v"] * slopes["delta"]
+            delta = np.maximum(values["delta"], 0)
+            steep = s * values["v"] * slopes["delta"]
             with np.errstate(all="ignore"):  # On the boundary the gradient is infinite.
                 result = delta**s * result + np.where(steep == 0, 0, steep * delta ** (s - 1))
         return result + slopes.get("lift", 0), inside

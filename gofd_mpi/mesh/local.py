@@ -84,7 +84,8 @@ class LocalMesh:
     ) -> "LocalMesh":
         """Return a mesh with its vertices numbered in order, and no boundary marked yet."""
         ids = np.arange(len(points))
-        exposed, on_boundary = np.zeros(len(cells), np.uint8), np.zeros(len(ids), bool)
+        exposed = np.zeros(len(cells), np.uint8)
+        on_boundary = np.zeros(len(ids), bool)
         return cls(comm, points, cells, ids, len(ids), exposed, on_boundary, embedding)
 
     @property
@@ -184,7 +185,8 @@ class LocalMesh:
         """Send cell ``indices[i]`` to rank ``destinations[i]``, and return what arrives here."""
         # Each vertex travels once to each rank that needs it.
         by_cell = Route(self.comm, destinations)
-        indices, ranks = by_cell.in_order(indices), np.union1d(np.flatnonzero(by_cell.sent), [0])
+        indices = by_cell.in_order(indices)
+        ranks = np.union1d(np.flatnonzero(by_cell.sent), [0])
         cells, parcels = self._cut_out(np.split(indices, np.cumsum(by_cell.sent[ranks])[:-1]))
         cells, exposed = map(by_cell.forward_in_order, (cells, self.exposed[indices]))
         by_vertex = Route(self.comm, np.repeat(ranks, list(map(len, parcels))))
@@ -215,7 +217,8 @@ class LocalMesh:
     def _cut_out(self, runs: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return the cells of all the runs, and for each run the vertices that its cells index."""
         cells = np.empty((sum(map(len, runs)), self.dim + 1), np.int32)
-        slots, ends = np.zeros(len(self.points), np.int32), np.cumsum(list(map(len, runs)))
+        slots = np.zeros(len(self.points), np.int32)
+        ends = np.cumsum(list(map(len, runs)))
         return cells, [
             grouping.select_cells(self.cells, np.ascontiguousarray(run, np.int64), slots, part)
             for run, part in zip(runs, np.split(cells, ends[:-1]), strict=True)

@@ -84,7 +84,8 @@ class _VertexTable:
 
     def __init__(self, comm: MPI.Comm, raw: RawMesh) -> None:
         parts = comm.allgather((raw.points.shape, list(raw.fields)))
-        self.comm, self.ends = comm, np.cumsum([shape[0] for shape, _ in parts])
+        self.comm = comm
+        self.ends = np.cumsum([shape[0] for shape, _ in parts])
         self.start = int(self.ends[comm.rank]) - len(raw.points)
         self.ids = self.start + np.arange(len(raw.points))
         self.points = padded(np.asarray(raw.points, float), max(shape[1] for shape, _ in parts))
@@ -137,7 +138,8 @@ def _simplices(comm: MPI.Comm, part: Part, table: _VertexTable, said: list[str])
 def _placement(comm: MPI.Comm, points: np.ndarray, dim: int) -> tuple[Embedding, Precision]:
     """Return the space of the mesh and the precision of its coordinates, given the used points."""
     require(comm, abs(points) <= MAX_COORDINATE, "some of its coordinates are not finite")
-    lower, upper = global_min(comm, points), global_max(comm, points)
+    lower = global_min(comm, points)
+    upper = global_max(comm, points)
     stride = embedding.sample_stride(global_sum(comm, len(points)))
     sample = np.vstack(comm.allgather(points[-offset(comm, len(points)) % stride :: stride]))
     single = not global_any(comm, not embedding.are_single(points))

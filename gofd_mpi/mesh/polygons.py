@@ -37,7 +37,8 @@ def parse_wkt(text: str) -> list[Polygon]:
 
 def checked(parts: Sequence[Sequence[ArrayLike]]) -> list[Polygon]:
     """Return polygons whose rings are open and do not meet, with each hole in its own outline."""
-    polygons, names = [], []
+    polygons = []
+    names = []
     for number, rings in enumerate(parts, 1):
         suffix = f" of part {number}" * (len(parts) > 1)
         own = [f"{f'hole {k}' if k else 'the outline'}{suffix}" for k in range(len(rings))]
@@ -91,10 +92,13 @@ def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _refuse_crossings(rings: list[np.ndarray], names: list[str]) -> None:
-    a, b = np.concatenate(rings), np.concatenate([np.roll(ring, -1, axis=0) for ring in rings])
+    a = np.concatenate(rings)
+    b = np.concatenate([np.roll(ring, -1, axis=0) for ring in rings])
     owner = np.repeat(range(len(rings)), list(map(len, rings)))
     following = np.concatenate([np.roll(np.flatnonzero(owner == k), -1) for k in range(len(rings))])
-    lower, upper, edges = np.minimum(a, b), np.maximum(a, b), b - a
+    lower = np.minimum(a, b)
+    upper = np.maximum(a, b)
+    edges = b - a
     for chunk in chunks(len(a), max(1, _PAIRS_AT_ONCE // len(a))):
         overlap = (lower[chunk, None] <= upper) & (lower <= upper[chunk, None])
         i, j = np.nonzero(overlap[..., 0] & overlap[..., 1])
@@ -113,5 +117,6 @@ def _refuse_crossings(rings: list[np.ndarray], names: list[str]) -> None:
 
 
 def _encloses(ring: np.ndarray, point: np.ndarray) -> bool:
-    a, b = ring - point, np.roll(ring, -1, axis=0) - point
+    a = ring - point
+    b = np.roll(ring, -1, axis=0) - point
     return abs(np.arctan2(_cross(a, b), (a * b).sum(axis=1)).sum()) > np.pi

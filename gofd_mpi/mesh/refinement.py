@@ -155,7 +155,8 @@ def _number_lattice(mesh: LocalMesh, lattice: np.ndarray, divisions: int) -> tup
 
 def _composition_rank(weights: np.ndarray) -> np.ndarray:
     """Number the ways to write a total as positive terms, by the combinatorial number system."""
-    rank, cut = 0, -1
+    rank = 0
+    cut = -1
     for k in range(weights.shape[-1] - 1):
         cut = cut + weights[..., k]
         rank = rank + math.prod(cut - j for j in range(k + 1)) // math.factorial(k + 1)

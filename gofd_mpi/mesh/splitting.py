@@ -35,7 +35,9 @@ def _split(mesh: LocalMesh, faces: np.ndarray) -> LocalMesh:
 
     in_boundary_facet = mesh.exposed[cell] & ~face_bits[face] != 0
     pinned = Rendezvous(mesh.comm, mesh.ids[parents], mesh.id_bound).sum(in_boundary_facet) == 0
-    cell, face, parents = cell[pinned], face[pinned], parents[pinned]
+    cell = cell[pinned]
+    face = face[pinned]
+    parents = parents[pinned]
     numbers, count = Rendezvous(mesh.comm, mesh.ids[parents], mesh.id_bound).number()
     if count == 0:
         return mesh
@@ -73,7 +75,8 @@ def _split_in_order(
             break
         parent = np.repeat(np.flatnonzero(~done), faces.shape[1])
         moved = faces[centres[~done].argmax(axis=1)].ravel()
-        cells, centres = cells[parent], centres[parent]
+        cells = cells[parent]
+        centres = centres[parent]
         cells[np.arange(len(cells)), moved] = centres.max(axis=1)
         # Only the facet opposite the moved corner, and the faces without it, are the parent's.
         exposed = exposed[parent] & (1 << moved).astype(np.uint8)

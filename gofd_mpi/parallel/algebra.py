@@ -57,7 +57,8 @@ def aij(comm: MPI.Comm, rows: csr_matrix, columns: np.ndarray, owned_columns: in
 
     Local column j becomes global column ``columns[j]``, or is left out where that is negative.
     """
-    first, numbers = offset(comm, owned_columns), np.ascontiguousarray(columns, PETSc.IntType)
+    first = offset(comm, owned_columns)
+    numbers = np.ascontiguousarray(columns, PETSc.IntType)
     with fail_together(comm):
         blocks = split_rows(*compressed(rows), numbers, first, first + owned_columns)
     # Given the two blocks that it stores, PETSc makes no copy.
@@ -84,7 +85,8 @@ class Shell:
     """
 
     def __init__(self, action: Action, faults: Faults) -> None:
-        self._action, self._faults = action, faults
+        self._action = action
+        self._faults = faults
 
     def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         try:
@@ -155,7 +157,8 @@ def naming_petsc_errors(comm: MPI.Comm, kind: type[GofdError], what: str) -> Ite
         yield
     except PETSc.Error as error:
         detail = str(error).strip().splitlines()[-1].partition("] ")[2]
-        request, deadline = private.Ibarrier(), time.monotonic() + _PATIENCE
+        request = private.Ibarrier()
+        deadline = time.monotonic() + _PATIENCE
         while not request.Test():
             if time.monotonic() > deadline:
                 abort_with(kind(f"{what}: {detail}"))

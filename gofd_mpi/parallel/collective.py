@@ -21,7 +21,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # A quantile comes from a histogram of logarithms. By taste, its bins are 4% wide, and are shifted
 # so that no simple ratio to the largest value falls on the edge of one.
-_BINS, _BIN_WIDTH, _BIN_SHIFT = 2048, 0.04, 0.4321
+_BINS = 2048
+_BIN_WIDTH = 0.04
+_BIN_SHIFT = 0.4321
 
 _IS_DEBUGGING = os.environ.get("GOFD_DEBUG", "0") not in ("", "0")
 _NOTE = "Collective: all ranks of the communicator must make this call."
@@ -68,10 +70,8 @@ def _meet(comm: MPI.Comm, name: str) -> None:
         private, request = comm.Idup()
         _await(request, name)
         comm.Set_attr(_PRIVATE_COMM, private)
-    own, gathered = (
-        name.encode()[: _NAME_BYTES - 1].ljust(_NAME_BYTES),
-        bytearray(_NAME_BYTES * private.size),
-    )
+    own = name.encode()[: _NAME_BYTES - 1].ljust(_NAME_BYTES)
+    gathered = bytearray(_NAME_BYTES * private.size)
     _await(private.Iallgather(own, gathered), name)
     first_ranks: dict[str, int] = {}
     for rank, call in enumerate(gathered.decode().split()):
@@ -86,7 +86,8 @@ def _await(request: MPI.Request, name: str) -> None:
     deadline = time.monotonic() + patience
     while not request.Test():
         if time.monotonic() > deadline:
-            rank, late = MPI.COMM_WORLD.rank, f"not all ranks came within {patience:g} s"
+            rank = MPI.COMM_WORLD.rank
+            late = f"not all ranks came within {patience:g} s"
             abort_with(GofdError(f"rank {rank} is at the collective call {name}, but {late}"))
 
 
@@ -161,7 +162,8 @@ class Faults:
     @collective
     def raise_any(self) -> None:
         """Raise the lowest failed rank's error as a `GofdError`."""
-        error, self.first = self.first, None
+        error = self.first
+        self.first = None
         failed = _reduce(self.comm, self.comm.size if error is None else self.comm.rank, MPI.MIN)
         if failed == self.comm.size:
             return

@@ -18,7 +18,9 @@ class RunContext(Resources):
     def __init__(self, comm: MPI.Comm) -> None:
         super().__init__()
         start_petsc(comm)
-        self.comm, self.clock, self.faults = comm, Clock(), Faults(comm)
+        self.comm = comm
+        self.clock = Clock()
+        self.faults = Faults(comm)
 
     def __exit__(self, *failure: Any) -> None:
         # Any other exception may have come on this rank alone, which must not wait for the rest.

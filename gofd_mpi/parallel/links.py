@@ -28,9 +28,12 @@ class Links:
         places: np.ndarray,
         leaves: np.ndarray | None = None,
     ) -> None:
-        self.comm, self._roots, self._leaves = comm, roots, len(ranks)
+        self.comm = comm
+        self._roots = roots
+        self._leaves = len(ranks)
         remote = np.empty((len(ranks), 2), PETSc.IntType)
-        remote[:, 0], remote[:, 1] = ranks, places
+        remote[:, 0] = ranks
+        remote[:, 1] = places
         self._forest = PETSc.SF().create(comm)
         local = None if leaves is None else leaves.astype(PETSc.IntType)
         self._forest.setGraph(roots, local, remote.ravel())
@@ -47,7 +50,9 @@ class Links:
             doubles = sent.astype(float)
             forest.gatherBegin(MPI.DOUBLE, doubles, arrived)
             forest.gatherEnd(MPI.DOUBLE, doubles, arrived)
-        order, starts, firsts = np.argsort(senders), np.empty(len(offers)), np.empty(len(counts))
+        order = np.argsort(senders)
+        starts = np.empty(len(offers))
+        firsts = np.empty(len(counts))
         starts[order] = np.cumsum(offers[order]) - offers[order]
         forest.scatterBegin(MPI.DOUBLE, starts, firsts)
         forest.scatterEnd(MPI.DOUBLE, starts, firsts)

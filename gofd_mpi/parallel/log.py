@@ -29,7 +29,8 @@ class Heartbeat:
     """A log of a long loop, which passes a message on only every few seconds."""
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self._comm, self._last = comm, time.perf_counter()
+        self._comm = comm
+        self._last = time.perf_counter()
 
     def __call__(self, message: str) -> None:
         if time.perf_counter() > self._last + _SECONDS_BETWEEN_BEATS:

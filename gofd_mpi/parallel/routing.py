@@ -12,7 +12,7 @@ from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.links import Links
 from gofd_mpi.parallel.runtime import MPI
 
-MOST_ROWS = 2**31 - 1  # This is derived: MPI's counts and displacements are C ints.
+MAX_ROWS = 2**31 - 1  # This is derived: MPI's counts and displacements are C ints.
 
 
 class Route:
@@ -96,7 +96,7 @@ def _route_to_root(comm: MPI.Comm, count: int) -> Route:
 
 def require_gatherable(count: float, what: str) -> None:
     """Refuse to bring more rows to one rank than MPI can count. All ranks pass the same count."""
-    if count > MOST_ROWS:
+    if count > MAX_ROWS:
         raise ResourceError(
             f"{count:,.0f} {what} cannot be gathered on one rank, as MPI counts in 32 bits. "
             "Use a format that is written in parts, such as .xdmf or .pvtu"
@@ -137,7 +137,8 @@ class Rendezvous:
 
     def is_least(self, values: np.ndarray) -> np.ndarray:
         """Mark the copies of each key that have the least of `values`."""
-        arrived, least = self._route.forward(values), np.full(self._count, np.inf)
+        arrived = self._route.forward(values)
+        least = np.full(self._count, np.inf)
         np.minimum.at(least, self._groups, arrived)
         return self._route.backward(arrived == least[self._groups])
 

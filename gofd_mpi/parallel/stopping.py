@@ -17,7 +17,9 @@ class StopRequests:
     """The signals that this rank has had, and a file whose presence asks for a stop too."""
 
     def __init__(self, comm: MPI.Comm, file: Path | None) -> None:
-        self.comm, self._file, self._signals = comm, file, set[int]()
+        self.comm = comm
+        self._file = file
+        self._signals = set[int]()
 
     @contextmanager
     def listening(self) -> Iterator[None]:

@@ -22,7 +22,9 @@ _BYTES_PER_CELL = {1: 390, 2: 225, 3: 125}
 _BYTES_PER_SAMPLE = {1: 75, 2: 87, 3: 73}
 _BYTES_PER_BOX_POINT = {1: 355, 2: 31, 3: 31}  # The box is rounded up to fast lengths.
 _BYTES_PER_STENCIL_ENTRY = 33
-_BYTES_PER_NESTED_SAMPLE, _BYTES_PER_PATCH_POINT, _BYTES_PER_LARGEST_PATCH_POINT = 80, 40, 60
+_BYTES_PER_NESTED_SAMPLE = 80
+_BYTES_PER_PATCH_POINT = 40
+_BYTES_PER_LARGEST_PATCH_POINT = 60
 _NESTED_IMBALANCE = 1.1
 _PARALLEL_OVERHEAD = 1.1  # Several ranks also hold ghosts, and the buffers of their messages.
 _IMBALANCE = 1.2  # The busiest tile has so much of its share of the mesh, with its ghosts.
@@ -51,13 +53,14 @@ class Budget:
         return cls(mesh.dim, mesh.num_cells, mesh.measure, mesh.comm.size, basis, options, limit)
 
     @property
-    def most_points(self) -> float:
+    def max_points(self) -> float:
         """No overlay with more points than this can fit."""
         return self.ranks * self.limit.per_rank / _BYTES_PER_PATCH_POINT
 
     def bytes_per_rank(self, overlay: Overlay) -> float:
         """Estimate the largest rank's peak, beyond what it holds at start-up."""
-        grid, shape = overlay.grid, overlay.grid.shape
+        grid = overlay.grid
+        shape = overlay.grid.shape
         decomposition = Decomposition.choose(self.options.decomposition, shape, self.ranks)
         slab_fraction = decomposition.largest_share(shape)
         mesh_fraction = min(1.0, slab_fraction * (1 if self.ranks <= 2 else _IMBALANCE))
@@ -110,7 +113,8 @@ class Budget:
         return overlay.samples or min(1.0, self.measure / grid.box.measure) * grid.size
 
     def _overflow(self, overlay: Overlay) -> str | None:
-        inside, grid = self._samples(overlay), overlay.grid
+        inside = self._samples(overlay)
+        grid = overlay.grid
         entries = max((self.dim + 1) * inside, 4 * self.cells) * min(1, 2 / self.ranks)
         if max(inside, entries, overlay.points * bool(overlay.finer)) > np.iinfo(PETSc.IntType).max:
             return "overflows 32-bit indices. Use a 64-bit PETSc (--with-64-bit-indices)"

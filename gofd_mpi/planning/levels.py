@@ -25,18 +25,17 @@ from gofd_mpi.parallel.collective import (
 TOLERANCE = 2**0.45  # A vertex may get a spacing up to this multiple of what it asks for.
 _ORIGIN_SHIFT = 0.3719  # The lattices start so many spacings off the box, to avoid ties.
 _BLOCK = 4  # Flags are set on blocks of so many points along each axis.
-_MOST_BLOCKS = 2**17  # Every rank covers all flags, so beyond this number the blocks are widened.
-_MOST_DIVISIONS = 32  # A long, flat cell is flagged at up to so many points along an edge.
-MOST_HALVINGS = 42  # After so many of the box, coordinates round to a thousandth of a spacing.
+_MAX_BLOCKS = 2**17  # Every rank covers all flags, so beyond this number the blocks are widened.
+_MAX_DIVISIONS = 32  # A long, flat cell is flagged at up to so many points along an edge.
+MAX_HALVINGS = 42  # After so many of the box, coordinates round to a thousandth of a spacing.
 
 # A ramp of W points leaves an error of order h/W, which grows with s. These are fitted by hand, so
 # that the peaks of scripts/benchmark_levels.py keep second order.
 _RAMPS = {1: (64, 64, 64), 2: (8, 16, 24), 3: (8, 12, 16)}
 _ORDERS_OF_RAMPS = (0.5, 0.75)  # s up to each of these takes the next ramp.
-_PLATEAU_FOR_RAMP, _MOST_RAMP_GROWTH = (
-    96,
-    6,
-)  # Wider plateaus get ramps that are wider in proportion.
+# Wider plateaus get ramps that are wider in proportion.
+_PLATEAU_FOR_RAMP = 96
+_MAX_RAMP_GROWTH = 6
 
 
 def ramp_points(dim: int, s: float) -> int:
@@ -69,7 +68,10 @@ class Ladder:
     """
 
     def __init__(self, mesh: LocalMesh, box: Box, ramp: int) -> None:
-        self.comm, self._mesh, self._axes, self._ramp = mesh.comm, mesh, box.axes, ramp
+        self.comm = mesh.comm
+        self._mesh = mesh
+        self._axes = box.axes
+        self._ramp = ramp
         wanted = mesh.fields["spacing"]
         median = global_quantile(mesh.comm, wanted[mesh.vertex_copies().is_first()], 0.5)
         # If slightly finer lattices spare the few smallest cells a level of their own, take those.
@@ -80,21 +82,24 @@ class Ladder:
         self._rungs = np.ceil(np.log2(self.spacing / (TOLERANCE * wanted))).astype(int)
         self.finest = int(global_max(mesh.comm, self._rungs))
         self.coarsest = int(global_min(mesh.comm, self._rungs))
-        self.finest_possible = MOST_HALVINGS - math.ceil(math.log2(box.extent[0] / self.spacing))
+        self.finest_possible = MAX_HALVINGS - math.ceil(math.log2(box.extent[0] / self.spacing))
 
         points = (mesh.points - self._origin) @ (box.axes.T / self.spacing)
-        self._points, (self._lower, self._upper) = points.T, boxes(points, mesh.cells)
+        self._points = points.T
+        (self._lower, self._upper) = boxes(points, mesh.cells)
         self._cell_lengths = (self._upper - self._lower).max(axis=0)
         self._cell_rungs = corner_range(mesh.cells, self._rungs.astype(np.int32))[0]
         self._bounds = global_min(mesh.comm, self._points.T), global_max(mesh.comm, self._points.T)
 
-    def descend(self, finest: int, most_levels: int | None, most_points: float) -> list[Rung]:
+    def descend(self, finest: int, max_levels: int | None, max_points: float) -> list[Rung]:
         """Return the rungs from `finest` down to the one that makes the cheapest level 0.
 
-        If that would take more than `most_points`, return none.
+        If that would take more than `max_points`, return none.
         """
         rungs: list[Rung] = []
-        totals, boxes_cost, ramp = [], 0.0, self._ramp
+        totals = []
+        boxes_cost = 0.0
+        ramp = self._ramp
         footprints: list[Window] = []
         while True:
             number = finest - len(rungs)
@@ -105,9 +110,9 @@ class Ladder:
             needed = global_sum(self.comm, self._mesh.cell_measures[cells].sum())
             needed *= (2.0**number / self.spacing) ** len(lower)
             least = boxes_cost + max(needed, OVERHEAD)
-            if len(totals) == most_levels or least >= min(0.8 * min(totals), most_points):
+            if len(totals) == max_levels or least >= min(0.8 * min(totals), max_points):
                 rungs = [*rungs, Rung(number, whole)][: int(np.argmin(totals)) + 1]
-                return rungs if min(totals) <= most_points else []
+                return rungs if min(totals) <= max_points else []
             level = self._level(number, footprints, ramp)
             ramp = level.ramp
             rungs.append(Rung(number, whole, level))
@@ -117,9 +122,11 @@ class Ladder:
     def overlay(self, rungs: list[Rung]) -> Overlay:
         """Return the overlay that has the last of these rungs as its level 0."""
         *finer, base = rungs
-        spacing, (first, stop) = self.spacing / 2.0**base.number, base.whole
+        spacing = self.spacing / 2.0**base.number
+        (first, stop) = base.whole
         centre = self._origin + spacing * (first + stop - 1) / 2 @ self._axes
-        grid, levels = Grid(Box(centre, spacing * (stop - first + 1), self._axes), spacing), []
+        grid = Grid(Box(centre, spacing * (stop - first + 1), self._axes), spacing)
+        levels = []
         for depth, level in enumerate((rung.level for rung in reversed(finer) if rung.level), 1):
             shift = first * 2**depth
             patches = [Patch(*(Window(a - shift, b - shift) for a, b in p)) for p in level.patches]
@@ -131,18 +138,21 @@ class Ladder:
 
         Their ramps are no narrower than those of the finer level, `ramp`.
         """
-        scale, width = 2.0**number, _BLOCK
+        scale = 2.0**number
+        width = _BLOCK
         blocks = _distinct(np.floor(self._flagged_points(number) * (scale / width)).astype(int))
         # Counting blocks without gathering them would depend on how the ranks share them.
         blocks = _distinct(np.concatenate(self.comm.allgather(blocks)))
         inner = [Window(first // width, (stop - 2) // width + 1) for first, stop in footprints]
         blocks = _distinct(np.concatenate([blocks, *(window.indices() for window in inner)]))
-        while len(blocks) > _MOST_BLOCKS:
-            blocks, width = _distinct(blocks // 2), 2 * width
+        while len(blocks) > _MAX_BLOCKS:
+            blocks = _distinct(blocks // 2)
+            width = 2 * width
         first, last = np.transpose(cover(blocks, width, ramp), (1, 0, 2))
         growth = np.median((last - first).min(axis=1)) / max(_PLATEAU_FOR_RAMP, 4 * self._ramp)
-        ramp = max(ramp, int(self._ramp * min(growth, _MOST_RAMP_GROWTH)))
-        first, last = first - ramp + 1, last + ramp - 1
+        ramp = max(ramp, int(self._ramp * min(growth, _MAX_RAMP_GROWTH)))
+        first = first - ramp + 1
+        last = last + ramp - 1
 
         # Each box keeps only the part of its support that cells or footprints reach into.
         ends = np.array(footprints, float).reshape(-1, 2, self._mesh.dim)
@@ -164,7 +174,7 @@ class Ladder:
         found = [self._points.T.compress(self._rungs >= number, axis=0)]
         cells = np.flatnonzero(self._cell_rungs >= number)
         lengths = self._cell_lengths[cells] * 2.0**number
-        powers = np.ceil(np.log2(np.clip(lengths / (2 * _BLOCK), 1, _MOST_DIVISIONS))).astype(int)
+        powers = np.ceil(np.log2(np.clip(lengths / (2 * _BLOCK), 1, _MAX_DIVISIONS))).astype(int)
         for power in np.unique(powers[powers > 0]):
             corners = self._points[:, self._mesh.cells[cells[powers == power]]]
             found.append(

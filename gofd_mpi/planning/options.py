@@ -89,7 +89,8 @@ def parse_petsc_options(text: str) -> dict[str, str | None]:
         if re.match(r"-[A-Za-z]\w*$", word):
             options[name := word[1:]] = None
         elif name:
-            options[name], name = word, None
+            options[name] = word
+            name = None
         else:
             words = None
     if words is None:

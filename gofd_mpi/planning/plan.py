@@ -14,7 +14,7 @@ from gofd_mpi.lattice.overlay import Overlay
 from gofd_mpi.lattice.tiles import Tiles
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import collective, global_max, global_sum
-from gofd_mpi.planning.levels import MOST_HALVINGS, TOLERANCE, Ladder, ramp_points
+from gofd_mpi.planning.levels import MAX_HALVINGS, TOLERANCE, Ladder, ramp_points
 from gofd_mpi.planning.spacing import POINTS_PER_VERTEX, GridPlan
 
 _CELLS_PER_VERTEX = {1: 1.0, 2: 2.0, 3: 5.6}  # An ordinary mesh has about so many.
@@ -25,8 +25,8 @@ _FINER_AT_ENDS = 64  # In 1D, so much finer a lattice at the boundary hides its 
 _TOLERATED_WASTE = 3  # One grid is kept without a search if it has at most this times the need.
 _NEGLIGIBLE_POINTS = 2**15  # So is one of at most so many points.
 _WORTH_NESTING = 1.5  # Otherwise it is kept unless it costs this multiple of the levels.
-_MOST_POINTS = 2**21  # Unasked, levels may have so many points, plus so many for each vertex.
-_MOST_POINTS_PER_VERTEX = 400
+_MAX_POINTS = 2**21  # Unasked, levels may have so many points, plus so many for each vertex.
+_MAX_POINTS_PER_VERTEX = 400
 
 _BETTER_CELLS = "a mesh with fewer nearly flat cells would be resolved"
 
@@ -34,7 +34,8 @@ _BETTER_CELLS = "a mesh with fewer nearly flat cells would be resolved"
 @collective
 def wanted_spacings(mesh: LocalMesh) -> np.ndarray:
     """Return the spacing that suits each vertex of this rank, by its cells' sizes and heights."""
-    dim, counts = mesh.dim, mesh.sum_around_vertices(np.ones(len(mesh.cells)))
+    dim = mesh.dim
+    counts = mesh.sum_around_vertices(np.ones(len(mesh.cells)))
     sums = mesh.patch_measures, counts, geometry.hat_slope_integrals(mesh.points, mesh.cells)
     measure, cells, steepness = mesh.vertex_copies().sum(np.stack(sums, axis=1)).T
     by_size = (_CELLS_PER_VERTEX[dim] * measure / cells / POINTS_PER_VERTEX[dim]) ** (1 / dim)
@@ -55,9 +56,11 @@ class Planner:
     """
 
     def __init__(self, plan: GridPlan) -> None:
-        self.comm, self._plan, self.is_capped = plan.mesh.comm, plan, False
+        self.comm = plan.mesh.comm
+        self._plan = plan
+        self.is_capped = False
         options = plan.budget.options
-        self._most_levels = options.max_levels
+        self._max_levels = options.max_levels
         self._may_nest = options.allows_levels
         self.cure = f"{option('spacing', 'auto')} follows the mesh"
         if (options.kernel, options.preconditioner) != ("exact", "circulant"):
@@ -70,15 +73,16 @@ class Planner:
 
     def give_up(self) -> None:
         """Choose only single grids from now on."""
-        self._may_nest, self.cure = False, _BETTER_CELLS
+        self._may_nest = False
+        self.cure = _BETTER_CELLS
 
     def with_spacings(self, mesh: LocalMesh) -> LocalMesh:
         """Return the mesh with the field ``spacing``, which each vertex asks for.
 
-        It is at most the mesh's field ``most_spacing``, if there is one.
+        It is at most the mesh's field ``max_spacing``, if there is one.
         """
         wanted = mesh.fields["spacing"] if "spacing" in mesh.fields else self._first_spacings(mesh)
-        wanted = np.minimum(wanted, mesh.fields.get("most_spacing", np.inf))
+        wanted = np.minimum(wanted, mesh.fields.get("max_spacing", np.inf))
         return mesh.with_fields(**mesh.fields | {"spacing": wanted})
 
     def choose(
@@ -108,7 +112,7 @@ class Planner:
         if mesh.dim > 1 or not (self._plan.basis.turns_grid and self._may_nest):
             return wanted
         # A line cannot be turned, and the ends fall where they may between the lattices' points.
-        least = 4 * self._plan.first.box.extent[0] / 2**MOST_HALVINGS
+        least = 4 * self._plan.first.box.extent[0] / 2**MAX_HALVINGS
         return np.where(mesh.on_boundary, np.clip(least, wanted / _FINER_AT_ENDS, wanted), wanted)
 
     def _levels(self, mesh: LocalMesh) -> tuple[Overlay | None, bool]:
@@ -116,31 +120,29 @@ class Planner:
 
         Also say whether these kept it from being as fine as the mesh asks.
         """
-        plan, vertices = self._plan, self._plan.mesh.num_vertices
+        plan = self._plan
+        vertices = self._plan.mesh.num_vertices
         ladder = Ladder(mesh, plan.turned_box, ramp_points(mesh.dim, plan.basis.s))
-        most_points: float = _MOST_POINTS + _MOST_POINTS_PER_VERTEX * vertices
-        if self._most_levels:
-            most_points = math.inf
-        most_points = min(most_points, plan.budget.most_points)
-        finest, cures = min(ladder.finest, ladder.finest_possible), []
+        max_points: float = _MAX_POINTS + _MAX_POINTS_PER_VERTEX * vertices
+        if self._max_levels:
+            max_points = math.inf
+        max_points = min(max_points, plan.budget.max_points)
+        finest = min(ladder.finest, ladder.finest_possible)
+        cures = []
         if finest < ladder.finest:
             cures.append("no lattice can follow cells so small beside the size of the domain")
         for number in range(finest, ladder.coarsest - 1, -1):
-            rungs = ladder.descend(number, self._most_levels, most_points)
+            rungs = ladder.descend(number, self._max_levels, max_points)
             overlay = rungs and _with_samples(ladder.overlay(rungs), mesh)
-            if (
-                overlay
-                and len(rungs) == self._most_levels
-                and overlay.grid.size > plan.largest_grid
-            ):
+            if overlay and len(rungs) == self._max_levels and overlay.grid.size > plan.largest_grid:
                 cures.append(f"a larger {option('max_levels')} lets finer levels follow the mesh")
             elif overlay and plan.budget.fits(overlay):
                 break
-            elif overlay or most_points == plan.budget.most_points:
+            elif overlay or max_points == plan.budget.max_points:
                 cures.append("more memory, or more nodes, would let finer levels follow the mesh")
             else:
                 cures.append(
-                    f"finer levels would have over {most_points:.2g} points, and are used only if "
+                    f"finer levels would have over {max_points:.2g} points, and are used only if "
                     f"{option('max_levels')} allows them"
                 )
         else:
@@ -152,15 +154,18 @@ class Planner:
 @collective
 def layout_for(mesh: LocalMesh, overlay: Overlay, decomposition: str) -> Layout:
     """Return regions with equal shares of samples and of vertices, which on one grid are tiles."""
-    comm, grid = mesh.comm, overlay.grid
+    comm = mesh.comm
+    grid = overlay.grid
     tiles = Tiles(comm, grid, Decomposition.choose(decomposition, grid.shape, comm.size))
     if comm.size == 1:
         return tiles
-    points, is_first = grid.to_lattice(mesh.points), mesh.vertex_copies().is_first()
+    points = grid.to_lattice(mesh.points)
+    is_first = mesh.vertex_copies().is_first()
     if not overlay.finer:
         measures = mesh.sum_around_vertices(mesh.cell_measures) / (mesh.dim + 1)
         return tiles.balanced(points, measures / mesh.measure + is_first / mesh.num_vertices)
-    (centres, samples), vertices = _samples_by_cell(mesh, overlay), points[is_first]
+    (centres, samples) = _samples_by_cell(mesh, overlay)
+    vertices = points[is_first]
     return Bisection(
         mesh.comm, overlay.grid, [(centres, samples), (vertices, np.ones(len(vertices)))]
     )

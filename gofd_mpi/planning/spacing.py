@@ -19,14 +19,14 @@ from gofd_mpi.planning.options import Options
 
 # All are matters of taste.
 POINTS_PER_VERTEX = {1: 16.0, 2: 6.0, 3: 6.0}
-_LEAST_POINTS_PER_VERTEX = 2.0
+_MIN_POINTS_PER_VERTEX = 2.0
 FREE_POINTS = {1: 2**17, 2: 2**20, 3: 2**21}  # The automatic rule may always use so many.
-_MOST_GROWTH = 4  # It may also use this multiple of the points that it starts with.
+_MAX_GROWTH = 4  # It may also use this multiple of the points that it starts with.
 _SHARING_FRACTION = 0.005  # So many of the vertices may be left to share a neighbour's unknown.
 _COARSENING = 1.05  # A grid that does not fit is coarsened by this factor at a time.
 _TURN = 0.1137  # This angle is no round number, so that no face of an ordinary mesh has it too.
 _TURN_BY_PLANE = {2: [(0, 1, 1.0)], 3: [(0, 1, 0.55), (1, 2, 0.8), (2, 0, 0.67)]}
-_MOST_GROWTH_BY_TURN = 1.8
+_MAX_GROWTH_BY_TURN = 1.8
 _WORTH_TILTING = 0.6  # The principal axes are used if they shrink the box to this fraction.
 
 
@@ -51,7 +51,7 @@ class GridPlan:
         """The most points that the automatic rule spends on one grid."""
         return max(
             FREE_POINTS[self.mesh.dim],
-            _MOST_GROWTH * POINTS_PER_VERTEX[self.mesh.dim] * self.mesh.num_vertices,
+            _MAX_GROWTH * POINTS_PER_VERTEX[self.mesh.dim] * self.mesh.num_vertices,
         )
 
     @cached_property
@@ -69,11 +69,15 @@ class GridPlan:
 @collective
 def plan_grid(input_mesh: LocalMesh, s: float, options: Options) -> GridPlan:
     """Apply the options' rule for the spacing, allocating little."""
-    mesh, basis, rule = split_pinned(input_mesh), BASES[options.basis](s), options.spacing
-    budget, box = Budget.of(mesh, basis, options), _grid_box(mesh, basis.turns_grid)
+    mesh = split_pinned(input_mesh)
+    basis = BASES[options.basis](s)
+    rule = options.spacing
+    budget = Budget.of(mesh, basis, options)
+    box = _grid_box(mesh, basis.turns_grid)
     resolves = True
     if not isinstance(rule, str):
-        grid, finest = Grid(box, rule), rule
+        grid = Grid(box, rule)
+        finest = rule
     elif rule == "auto":
         spacing, finest, resolves = _automatic_spacings(input_mesh, mesh, basis, budget, box)
         grid = Grid.fitted(box, spacing, basis.inset)
@@ -96,7 +100,8 @@ def _automatic_spacings(
     input_mesh: LocalMesh, mesh: LocalMesh, basis: Basis, budget: Budget, box: Box
 ) -> tuple[float, float, bool]:
     """Return the spacing to start with, the finest worth its cost, and whether that is enough."""
-    dim, is_adapted = mesh.dim, input_mesh.history.is_adapted
+    dim = mesh.dim
+    is_adapted = input_mesh.history.is_adapted
     usual = (mesh.measure / (POINTS_PER_VERTEX[dim] * mesh.num_vertices)) ** (1 / dim)
 
     def affordable(spacing: float) -> float:
@@ -107,7 +112,7 @@ def _automatic_spacings(
     # The box holds the free points at this spacing, even if it is thinner than that.
     sizes = np.cumprod(box.extent) / FREE_POINTS[dim]
     free = max(float(size) ** (1 / k) for k, size in enumerate(sizes, 1))
-    finest = min(free, usual / _MOST_GROWTH ** (1 / dim))
+    finest = min(free, usual / _MAX_GROWTH ** (1 / dim))
     wanted = min(usual, _resolving_spacing(mesh, _SHARING_FRACTION * basis.shares_unknowns))
     if is_adapted:
         wanted = min(wanted, smallest_height(input_mesh))
@@ -125,7 +130,7 @@ def _resolving_spacing(mesh: LocalMesh, missed_fraction: float) -> float:
     shares = copies.sum(mesh.patch_measures) / (mesh.dim + 1)
     shares = shares[copies.is_first() & ~mesh.on_boundary]
     smallest = global_quantile(mesh.comm, shares, missed_fraction)
-    return (smallest / _LEAST_POINTS_PER_VERTEX) ** (1 / mesh.dim)
+    return (smallest / _MIN_POINTS_PER_VERTEX) ** (1 / mesh.dim)
 
 
 def _grid_box(mesh: LocalMesh, is_turned: bool) -> Box:
@@ -143,7 +148,7 @@ def _grid_box(mesh: LocalMesh, is_turned: bool) -> Box:
         box = oblique
     for angle in _TURN / 2 ** np.arange(5):
         turned = Box.around(mesh.comm, outline, _rotation(mesh.dim, angle) @ box.axes)
-        if turned.measure <= _MOST_GROWTH_BY_TURN * box.measure:
+        if turned.measure <= _MAX_GROWTH_BY_TURN * box.measure:
             return turned
     return box
 
@@ -163,6 +168,7 @@ def _rotation(dim: int, angle: float) -> np.ndarray:
     """Return a rotation that tilts every axis; in 3D it is about an axis near the diagonal."""
     rotation = np.eye(dim)
     for a, b, fraction in _TURN_BY_PLANE[dim]:
-        cos, sin = np.cos(fraction * angle), np.sin(fraction * angle)
+        cos = np.cos(fraction * angle)
+        sin = np.sin(fraction * angle)
         rotation[[a, b]] = np.array([[cos, sin], [-sin, cos]]) @ rotation[[a, b]]
     return rotation

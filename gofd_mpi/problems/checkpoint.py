@@ -24,7 +24,9 @@ from gofd_mpi.reports.report import Report
 FORMAT_VERSION = 2
 
 # All are matters of taste. Adaptation ends within a tolerance, so it is repeated less closely.
-_CLOSE, _CLOSE_IF_ADAPTED = 1e-9, 1e-4  # Meshes and fields are the same to this part of their size.
+# Meshes and fields are the same to this part of their size.
+_CLOSE = 1e-9
+_CLOSE_IF_ADAPTED = 1e-4
 _PROJECTIONS = 4  # A field is known by its norm, and by so many sums with pseudo-random weights.
 
 
@@ -64,13 +66,15 @@ def load_checkpoint(
     function, metadata, arrays = output.load(system.comm, path)
     close = _CLOSE_IF_ADAPTED if system.input_mesh.history.is_adapted else _CLOSE
     try:
-        header, report = metadata["checkpoint"], metadata["report"]
+        header = metadata["checkpoint"]
+        report = metadata["report"]
         _check({"sources": None, "nonlinear": None} | header, _identity(system, data))
         _check_mesh(function.mesh, system.mesh.without_ghost_cells(), close)
         diagnostics = _check_fields(header.get("fields"), _fingerprints(system, f), close)
         progress = float(report["time"]), int(report["steps"]), int(report["iterations"])
         same_grid = all(_same(header[name], value) for name, value in _grid(system).items())
-        keys, unknowns = arrays["keys"], arrays["unknowns"]
+        keys = arrays["keys"]
+        unknowns = arrays["unknowns"]
     except (LookupError, TypeError):
         raise InputError(f"cannot resume from {path}: it is not a checkpoint") from None
     except InputError as error:
@@ -131,7 +135,8 @@ def _check(stored: dict[str, Any], identity: dict[str, Any]) -> None:
 
 def _check_mesh(stored: LocalMesh, mesh: LocalMesh, close: float) -> None:
     """Refuse a mesh whose vertices, by number, lie elsewhere or make other cells."""
-    comm, (lower, upper) = mesh.comm, mesh.bounds
+    comm = mesh.comm
+    (lower, upper) = mesh.bounds
     if stored.dim != mesh.dim:
         raise InputError(f"its mesh is {stored.dim}D, and this run's is {mesh.dim}D")
     copies = Rendezvous(
@@ -155,7 +160,8 @@ def _hash_of_cells(mesh: LocalMesh) -> int:
 
 def _fingerprints(system: System, f: Function) -> dict[str, list[float]]:
     """Return a few numbers that tell f and c from any others, unless they are formulas."""
-    mesh, prints = system.input_mesh, {}
+    mesh = system.input_mesh
+    prints = {}
     for name, data in {"f": f, "c": system.c}.items():
         if not isinstance(data, PointFunction):
             is_counted = mesh.vertex_copies().is_first()
@@ -164,7 +170,8 @@ def _fingerprints(system: System, f: Function) -> dict[str, list[float]]:
                 if isinstance(data, VertexField)
                 else data.at_points(mesh.points)
             )
-            values, keys = values[is_counted], scramble(mesh.ids[is_counted])
+            values = values[is_counted]
+            keys = scramble(mesh.ids[is_counted])
             sums = [
                 (scramble(keys + np.uint64(k)) / 2.0**63 - 1) @ values for k in range(_PROJECTIONS)
             ]
@@ -182,7 +189,8 @@ def _check_fields(
         )
         return (Diagnostic(Concern.ACCURACY, text),) if prints else ()
     for name in sorted(stored | prints):
-        old, new = stored.get(name), prints.get(name)
+        old = stored.get(name)
+        new = prints.get(name)
         if not (old and new and np.allclose(old, new, rtol=0, atol=close * new[0])):
             raise InputError(f"it has other values of {name} at the vertices than this run")
     return ()

@@ -17,7 +17,8 @@ def energy(
     context: RunContext, u: MeshFunction, exterior: Exterior | None, options: Options
 ) -> float:
     """Return the integral over the domain, with u = `exterior` or 0 outside."""
-    mesh, parts = u.mesh.with_fields(), in_parts(u.mesh, u)
+    mesh = u.mesh.with_fields()
+    parts = in_parts(u.mesh, u)
     options = replace(options, basis="weighted" if "delta" in parts else "linear")
     system = System(context, mesh, u.s, point_function("c", 0.0, mesh.dim, u.s), options)
     values = system.samples.hats @ system.mesh.fetch(mesh, parts["lift"])

@@ -68,15 +68,22 @@ class Evolution:
         schedule: Schedule,
         stop_requests: StopRequests,
     ) -> None:
-        self.comm, self._system, self._f = system.comm, system, f
+        self.comm = system.comm
+        self._system = system
+        self._f = f
         self._sources = sources
         self._data = {"f": f.text, **(sources.as_options() if sources else {})}
         self._data |= {"nonlinear": nonlinearity.text or "a callable"} if nonlinearity else {}
         self._kinetics = Kinetics(system, nonlinearity, schedule.t_end)
-        self._preconditioner, self._record = preconditioner, Record(system, preconditioner, "heat")
-        self._schedule, self._stop_requests = schedule, stop_requests
-        self._x, self._frame = self._system.vector(), self._system.vector()
-        self._t, self._steps, self._iterations = 0.0, 0, 0
+        self._preconditioner = preconditioner
+        self._record = Record(system, preconditioner, "heat")
+        self._schedule = schedule
+        self._stop_requests = stop_requests
+        self._x = self._system.vector()
+        self._frame = self._system.vector()
+        self._t = 0.0
+        self._steps = 0
+        self._iterations = 0
         self._residuals: list[float] = []
         self._series: TimeSeries | None = None
         self._initial_detail: Detail | None = None
@@ -101,7 +108,8 @@ class Evolution:
     def _start(self, u0: Function) -> None:
         density = self._system.density(u0)
         self._system.project(density, self._x)
-        self._initial_detail, values = density.detail, np.r_[0, self._system.sample(u0)]
+        self._initial_detail = density.detail
+        values = np.r_[0, self._system.sample(u0)]
         self._note_spikes(density)
         self._initial_range = global_min(self.comm, values), global_max(self.comm, values)
         self._record.diagnostics += density.diagnostics
@@ -110,7 +118,8 @@ class Evolution:
             self._write_frame(self._series, 0.0, self._x)
 
     def _resume(self, path: PathLike) -> None:
-        system, schedule = self._system, self._schedule
+        system = self._system
+        schedule = self._schedule
         self._t, self._steps, self._iterations, notices = load_checkpoint(
             path, system, self._f, self._data, self._x
         )
@@ -122,7 +131,8 @@ class Evolution:
             self._series = TimeSeries(self.comm, schedule.series, resume_from=self._t)
 
     def _advance(self) -> None:
-        schedule, comm = self._schedule, self.comm
+        schedule = self._schedule
+        comm = self.comm
         timing = self._t, schedule.t_end, schedule.dt, schedule.tolerance
         forcing = Forcing(self._system, self._f, self._sources, schedule.t_end)
         stepper = Stepper(
@@ -133,11 +143,14 @@ class Evolution:
         ]
         frame_times = [t for t in frame_times if t > self._t]
         times = sorted((t for t in schedule.times if t > self._t), reverse=True)
-        heartbeat, last_saved = Heartbeat(comm), time.perf_counter()
+        heartbeat = Heartbeat(comm)
+        last_saved = time.perf_counter()
         recent = deque([(last_saved, self._t)], _RECENT_STEPS)
         while self._t < schedule.t_end and stepper.has_steps_left:
             self._iterations += stepper.step()
-            self._t, self._steps, self._residuals = stepper.t, self._steps + 1, stepper.residuals
+            self._t = stepper.t
+            self._steps = self._steps + 1
+            self._residuals = stepper.residuals
             self._note_spikes(forcing.latest)
             recent.append((time.perf_counter(), self._t))
             heartbeat(f"t = {self._t:.6g} after {self._steps} steps: {self._progress(recent)}")
@@ -149,7 +162,8 @@ class Evolution:
                 self._write_frame(self._series, t, stepper.interpolate(t, self._frame))
 
             is_due = time.perf_counter() > last_saved + schedule.checkpoint_every
-            is_due, must_stop = global_sum(comm, int(is_due)), self._stop_requests.cause()
+            is_due = global_sum(comm, int(is_due))
+            must_stop = self._stop_requests.cause()
             if schedule.checkpoint and (is_due or must_stop) and self._t < schedule.t_end:
                 self._save()
                 last_saved = time.perf_counter()
@@ -163,7 +177,9 @@ class Evolution:
 
     def _progress(self, recent: Sequence[tuple[float, float]]) -> str:
         """Tell what is done and left, from the clock's and the run's times at the latest steps."""
-        (began, start), (now, t), t_end = recent[0], recent[-1], self._schedule.t_end
+        (began, start) = recent[0]
+        (now, t) = recent[-1]
+        t_end = self._schedule.t_end
         left = (now - began) * (t_end - t) / max(t - start, 1e-14 * t_end)
         number, unit = next((left / k, unit) for k, unit in _UNITS if left >= 2 * k or k == 1)
         return f"{t / t_end:.0%} done, about {number:,.0f} {unit} left"
@@ -175,8 +191,11 @@ class Evolution:
 
     def _warnings(self, forcing: Forcing) -> tuple[Diagnostic, ...]:
         """Warn of an early end, and of what the mesh does not resolve at the time reached."""
-        system, t, u = self._system, self._t, self._system.function(self._x)
-        (least, most), gain = self._initial_range, 2 * forcing.strongest * t
+        system = self._system
+        t = self._t
+        u = self._system.function(self._x)
+        (least, most) = self._initial_range
+        gain = 2 * forcing.strongest * t
         gain = np.inf if self._kinetics.may_grow else gain
         warnings = data_warnings(
             system, "u0", self._initial_detail, u, lambda rates: np.exp(-rates * t)
@@ -203,7 +222,8 @@ class Evolution:
         return function, report
 
     def _describe(self, t: float, x: PETSc.Vec) -> tuple[MeshFunction, Report]:
-        function, schedule = self._system.function(x, self._spikes), self._schedule
+        function = self._system.function(x, self._spikes)
+        schedule = self._schedule
         return function, self._record.report(
             function,
             self._residuals,

@@ -18,7 +18,8 @@ from gofd_mpi.solvers.preconditioners.base import Preconditioner
 def apply_operator(system: System, u: Function) -> tuple[MeshFunction, Report]:
     """Return (−Δ)^s of u extended by 0, as a piecewise linear function, and the report."""
     record = Record(system, Preconditioner(system), "apply")
-    weight, density = system.samples.weights.weight, system.samples.weights.density
+    weight = system.samples.weights.weight
+    density = system.samples.weights.density
     with record.solving():
         with system.context.clock.event("operator"):
             values = system.sample(u) / density

@@ -16,8 +16,10 @@ from gofd_mpi.solvers.linear import Krylov
 
 # All are matters of taste.
 _CLOSE = 0.02  # An eigenvalue within this relative distance gets a warning,
-_MOST_AMPLIFIED = 0.1  # and so does one whose own error is this part of that distance.
-_STEPS, _RTOL = 3, 0.02  # These are the steps of inverse iteration, and their linear tolerance.
+_MAX_AMPLIFIED = 0.1  # and so does one whose own error is this part of that distance.
+# These are the steps of inverse iteration, and their linear tolerance.
+_STEPS = 3
+_RTOL = 0.02
 
 
 @collective
@@ -33,10 +35,11 @@ def resonance_diagnostics(system: System, krylov: Krylov) -> tuple[Diagnostic, .
         except ConvergenceError:
             text = "c is so close to minus an eigenvalue that the operator is all but singular"
             return notice, Diagnostic(Concern.ACCURACY, f"{text}, so u may be far off")
-        kinetic, mode = nearest - system.potential_energy(x), system.function(x)
+        kinetic = nearest - system.potential_energy(x)
+        mode = system.function(x)
     distance = abs(nearest) / max(kinetic, 1e-300)
     error = eigenvalue_error(system, kinetic, mode)
-    if distance > max(_CLOSE, error / _MOST_AMPLIFIED):
+    if distance > max(_CLOSE, error / _MAX_AMPLIFIED):
         return (notice,)
     text = (
         f"c is close to minus an eigenvalue: (−Δ)^s + c has one of about {nearest:.2g}, which "

@@ -73,7 +73,8 @@ def solve_steady(
     """
     record = Record(system, krylov.preconditioner, "solve")
     with record.solving(), Resources() as resources:
-        density, fields = system.density(problem.f, mesh=mesh), {}
+        density = system.density(problem.f, mesh=mesh)
+        fields = {}
         density = density.plus(problem.sources and problem.sources.density(system.samples))
         if exterior := problem.exterior:
             record.diagnostics += exterior.diagnose(system.comm, system.s, system.grid.box)
@@ -87,7 +88,8 @@ def solve_steady(
             system.project(Density(system.sample(problem.guess, mesh=mesh) - lifted), x)
 
         results: dict[str, Any] = {}
-        law, psi = problem.nonlinearity, problem.obstacle
+        law = problem.nonlinearity
+        psi = problem.obstacle
         term = NonlinearTerm(system, law, lifted) if law else None
         obstacle = Obstacle(system, psi, mesh, fields.get("lift")) if psi else None
         if term or obstacle:
@@ -105,7 +107,8 @@ def solve_steady(
         found += data_warnings(system, name, density.detail, function, source_response())
         record.diagnostics += found + layer_warnings(system, function, term)
 
-    exact, constant = None, problem.f.constant
+    exact = None
+    constant = problem.f.constant
     is_plain = system.c.constant == 0 and not (exterior or problem.sources or term or obstacle)
     if mesh.is_unit_ball and constant is not None and is_plain:
         exact = ball_constant(mesh.dim, system.s, constant)

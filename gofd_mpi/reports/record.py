@@ -63,8 +63,11 @@ class Record:
     """The times and diagnostics of one solve of some `kind`, which end up in its report."""
 
     def __init__(self, system: System, preconditioner: Preconditioner, kind: str) -> None:
-        self.comm, self._clock = system.comm, system.context.clock
-        self._system, self._preconditioner, self._kind = system, preconditioner, kind
+        self.comm = system.comm
+        self._clock = system.context.clock
+        self._system = system
+        self._preconditioner = preconditioner
+        self._kind = kind
         self.diagnostics = (*system.diagnostics, *preconditioner.diagnostics)
 
     @contextmanager
@@ -88,14 +91,19 @@ class Record:
         **results: Any,
     ) -> Report:
         """Describe the system, this solve and the function that came of it."""
-        system, comm, clock = self._system, self.comm, self._clock
+        system = self._system
+        comm = self.comm
+        clock = self._clock
         with clock.stage("post"):
             if function and exact:
                 results["integral"], results["l2_error"] = function.integral_and_distance(exact)
             else:
-                results["integral"], results["l2_error"] = function and function.integral(), None
+                results["integral"] = function and function.integral()
+                results["l2_error"] = None
         results.setdefault("iterations", max(0, len(residuals) - 1))
-        mesh, options, grid = system.input_mesh, system.options, system.grid
+        mesh = system.input_mesh
+        options = system.options
+        grid = system.grid
         own = {"mesh": mesh.history.seconds} | {name: clock.seconds[name] for name in _STAGES}
         own["total"] = sum(own.values())
         own["per_operator_apply"] = clock.seconds["operator"] / max(1, clock.calls["operator"])

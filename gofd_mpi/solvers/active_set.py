@@ -18,8 +18,10 @@ from gofd_mpi.solvers.newton import Course, Residual
 # While the active set moves, a step's solve reduces the residual by the first factor. Once under
 # the given part of the unknowns change sides, it is the second. They are fitted by hand to the time
 # of scripts/benchmark_nonlinear.py.
-_LOOSE, _TIGHT, _SETTLED = 0.1, 0.01, 1e-3
-_MOST_STEPS = 300  # This is a matter of taste.
+_LOOSE = 0.1
+_TIGHT = 0.01
+_SETTLED = 1e-3
+_MAX_STEPS = 300  # This is a matter of taste.
 _PATIENCE = 6  # By taste, after so many steps with no new best residual the method may be cycling.
 
 
@@ -28,9 +30,13 @@ class ActiveSet:
     """The solver. After `solve`, `active` marks this rank's unknowns that are at their bounds."""
 
     def __init__(self, residual: Residual, bounds: np.ndarray, rtol: float) -> None:
-        self.comm, self._residual, self._bounds, self._rtol = residual.comm, residual, bounds, rtol
+        self.comm = residual.comm
+        self._residual = residual
+        self._bounds = bounds
+        self._rtol = rtol
         system = residual.system
-        self._values, self._step = residual.vector(), residual.vector()
+        self._values = residual.vector()
+        self._step = residual.vector()
         self.active = np.zeros(len(bounds), bool)
         self._ksp = residual.keep(
             conjugate_gradients(system.shell(self._apply, residual), "", "python")
@@ -50,15 +56,18 @@ class ActiveSet:
 
     def solve(self, x: PETSc.Vec) -> Course:
         """Improve x until it solves the problem."""
-        history, iterations, heartbeat = [], 0, Heartbeat(self.comm)
-        residual, least_size = self._residual, 0.0
-        for step in range(_MOST_STEPS):
+        history = []
+        iterations = 0
+        heartbeat = Heartbeat(self.comm)
+        residual = self._residual
+        min_size = 0.0
+        for step in range(_MAX_STEPS):
             forces = self._forces(x)
             gaps = self._diagonal * (x.array_r - self._bounds)
             self._step.array[:] = np.minimum(forces, gaps)
             norm = self._step.norm()
-            least_size = least_size or self._rtol * max(residual.size, norm)
-            history.append(norm / (max(residual.size, least_size) or 1))
+            min_size = min_size or self._rtol * max(residual.size, norm)
+            history.append(norm / (max(residual.size, min_size) or 1))
             heartbeat(f"active-set step {step}: residual {history[-1]:.1e}")
             if history[-1] <= self._rtol:
                 np.maximum(x.array_r, self._bounds, out=x.array)
@@ -66,10 +75,12 @@ class ActiveSet:
             if not np.isfinite(history[-1]):
                 break
 
-            active, is_stuck = forces > gaps, step - np.argmin(history) > _PATIENCE
+            active = forces > gaps
+            is_stuck = step - np.argmin(history) > _PATIENCE
             # A cycle is broken by releasing no unknown in every other step.
             active |= self.active & (is_stuck and step % 2 == 0)
-            changes, self.active = global_sum(self.comm, np.sum(active != self.active)), active
+            changes = global_sum(self.comm, np.sum(active != self.active))
+            self.active = active
             if changes:
                 x.array[active] = self._bounds[active]
                 self._forces(x)

@@ -30,9 +30,10 @@ from gofd_mpi.solvers.linear import MADE_DEFINITE, Convergence, Krylov, apply_us
 
 # A block finds each copy of a repeated eigenvalue, where single vectors might miss one. By taste it
 # has one vector more than is asked for, and the search space holds up to so many blocks.
-_EXTRA_VECTORS, _BLOCKS = 1, 5
+_EXTRA_VECTORS = 1
+_BLOCKS = 5
 _RETUNINGS = (2, 5, 12)  # By taste, a negative c is preconditioned anew at these iterations.
-_LEAST_BLOCK = 5  # By taste, blocks count as this large there, so that a cluster fits in it.
+_MIN_BLOCK = 5  # By taste, blocks count as this large there, so that a cluster fits in it.
 _VECTORS_PER_EIGENVALUE = 3 * _BLOCKS + 4  # This is derived: each has two products beside it.
 _TIE = 0.999  # By taste, an entry with this part of the largest size ties with it.
 
@@ -77,14 +78,16 @@ def _lowest_eigenpairs(
             f"k = {count} exceeds the {system.unknowns} unknowns; "
             f"use a finer mesh ({option('refine')})"
         )
-    block, budget = max(count + _EXTRA_VECTORS, _LEAST_BLOCK), system.budget
+    block = max(count + _EXTRA_VECTORS, _MIN_BLOCK)
+    budget = system.budget
     length = system.unknowns / system.comm.size + 2 * _BLOCKS * block
     budget.limit.require(
         budget.bytes_per_rank(system.overlay) + 8 * _VECTORS_PER_EIGENVALUE * block * length,
         f"finding {count} eigenvalues",
         f"Use a smaller {option('k')}, a coarser mesh, or more nodes",
     )
-    vectors, product = [system.vector() for _ in range(count)], system.vector()
+    vectors = [system.vector() for _ in range(count)]
+    product = system.vector()
     residuals: list[float] = []
     if system.unknowns < 3 * _BLOCKS * block:  # There are too few for the search space.
         values = _solve_densely(system, vectors)
@@ -114,7 +117,8 @@ def _floor(system: System) -> float:
 
 def _sign(system: System, vector: PETSc.Vec) -> int:
     """Return the sign of the largest entry. Among near ties it is the same on any ranks."""
-    entries, keys = vector.array_r, system.space.keys()
+    entries = vector.array_r
+    keys = system.space.keys()
     is_large = abs(entries) >= _TIE * global_max(system.comm, abs(entries))
     positive, negative = (
         global_min(system.comm, keys[is_large & x]) for x in (entries > 0, entries < 0)
@@ -125,7 +129,8 @@ def _sign(system: System, vector: PETSc.Vec) -> int:
 def _solve_densely(system: System, vectors: list[PETSc.Vec]) -> list[float]:
     from scipy.linalg import eigh
 
-    unit, column = system.vector(), system.vector()
+    unit = system.vector()
+    column = system.vector()
     owned = np.arange(*unit.getOwnershipRange())
     matrices = np.zeros((2, system.unknowns, system.unknowns))
     for index in range(system.unknowns):
@@ -152,7 +157,8 @@ def _iterate(
     eps = _make_solver(system, krylov.pc, count, unit, -floor)
     if floor:
         krylov.preconditioner.set_shift(-floor)
-    residuals, heartbeat = [1.0], Heartbeat(system.comm)
+    residuals = [1.0]
+    heartbeat = Heartbeat(system.comm)
 
     def monitor(_: Any, iteration: int, converged: int, values: Any, errors: np.ndarray) -> None:
         if floor and iteration in _RETUNINGS:
@@ -194,7 +200,8 @@ def _set_starts(
     system: System, pc: PETSc.PC, starts: list[PETSc.Vec], guesses: Sequence[PETSc.Vec]
 ) -> None:
     """Take the guesses, and then smoothed noise that is the same on any number of ranks."""
-    keys, noise = system.space.keys(), system.vector()
+    keys = system.space.keys()
+    noise = system.vector()
     for number, start in enumerate(starts):
         if number < len(guesses):
             guesses[number].copy(start)
@@ -205,7 +212,8 @@ def _set_starts(
 
 
 def _make_solver(system: System, pc: PETSc.PC, count: int, unit: float, shift: float) -> Any:
-    SLEPc, measure = load_slepc(system.comm), system.grid.spacing**system.mesh.dim
+    SLEPc = load_slepc(system.comm)
+    measure = system.grid.spacing**system.mesh.dim
     energy = unit * measure
     stiffness = system.shell(_scaled(partial(system.apply_stiffness, shift=shift), 1 / energy))
     mass = system.shell(_scaled(system.mass.mult, 1 / measure))
@@ -215,13 +223,13 @@ def _make_solver(system: System, pc: PETSc.PC, count: int, unit: float, shift: f
     eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
     block = count + _EXTRA_VECTORS
-    eps.setDimensions(count, _BLOCKS * max(block, _LEAST_BLOCK))
+    eps.setDimensions(count, _BLOCKS * max(block, _MIN_BLOCK))
     eps.setTolerances(system.options.rtol, system.options.max_iterations)
     # SLEPc's LOBPCG would take four products for each vector, where this takes one.
     eps.setType(SLEPc.EPS.Type.GD)
     eps.setGDBlockSize(block)
     eps.setGDInitialSize(block)
-    eps.setGDRestart(2 * max(block, _LEAST_BLOCK), block)
+    eps.setGDRestart(2 * max(block, _MIN_BLOCK), block)
 
     transform = eps.getST()
     transform.setType(SLEPc.ST.Type.PRECOND)

@@ -78,14 +78,17 @@ def relax(system: System, ksp: PETSc.KSP, norms: list[float]) -> None:
 
     A product's error enters the residual in proportion to the step, which shrinks with it.
     """
-    target, norm = ksp.getTolerances()[0] * norms[0], norms[-1]
+    target = ksp.getTolerances()[0] * norms[0]
+    norm = norms[-1]
     system.operator.allow_error(_PRODUCT_SHARE * target / norm if norm > target else 0)
 
 
 @collective
 def suit_method(ksp: PETSc.KSP, system: System, shift: np.ndarray | float = 0.0) -> None:
     """Choose CG or MINRES for stiffness + shift · mass, unless the user has chosen a third."""
-    kinds, norms, is_definite = PETSc.KSP.Type, PETSc.KSP.NormType, system.is_definite(shift)
+    kinds = PETSc.KSP.Type
+    norms = PETSc.KSP.NormType
+    is_definite = system.is_definite(shift)
     if ksp.getType() == (kinds.MINRES if is_definite else kinds.CG) and "ksp_type" not in (
         parse_petsc_options(system.options.petsc)
     ):
@@ -100,8 +103,11 @@ class Krylov:
     """The solver of stiffness · x = load. Its `pc` is what PETSc's options made of the PC."""
 
     def __init__(self, system: System, preconditioner: Preconditioner) -> None:
-        self.comm, self._system, self.preconditioner = system.comm, system, preconditioner
-        self._faults, options = system.context.faults, system.options
+        self.comm = system.comm
+        self._system = system
+        self.preconditioner = preconditioner
+        self._faults = system.context.faults
+        options = system.options
         self._ksp = system.context.keep(conjugate_gradients(system.stiffness, "", "none"))
         preconditioner.install(self._ksp.getPC())
         self._ksp.setTolerances(options.rtol, 0, 1e8, options.max_iterations)
@@ -111,7 +117,8 @@ class Krylov:
         self._is_definite = system.is_definite()
         self.pc = system.context.keep(self._ksp.getPC())
         self._rtol, _, _, self._max_iterations = self._ksp.getTolerances()
-        self._residual, self._step = system.vector(), system.vector()
+        self._residual = system.vector()
+        self._step = system.vector()
         self._history: list[float] = []
         self._heartbeat = Heartbeat(self.comm)
 
@@ -136,11 +143,13 @@ class Krylov:
 
     def _iterate(self, load: PETSc.Vec, x: PETSc.Vec, is_guess: bool, rtol: float) -> Convergence:
         """Run CG, and again on the true residual if that is not what the recurrence says."""
-        load_norm, margin = load.norm(), 1 if self._is_definite else _MINRES_MARGIN
+        load_norm = load.norm()
+        margin = 1 if self._is_definite else _MINRES_MARGIN
         load.copy(self._residual)
         residuals = [self._true_residual(load, x) / load_norm if is_guess else 1.0]
         while not residuals[-1] <= rtol:  # A NaN goes on, to be reported.
-            start, self._history = residuals[-1], []
+            start = residuals[-1]
+            self._history = []
             left = self._max_iterations + 1 - len(residuals)
             self._ksp.setTolerances(rtol=margin * rtol / start, max_it=left)
             try:

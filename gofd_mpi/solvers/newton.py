@@ -19,7 +19,7 @@ from gofd_mpi.solvers.preconditioners.base import Preconditioner
 _Reason = PETSc.SNES.ConvergedReason
 
 # All are matters of taste.
-_MOST_STEPS = 100
+_MAX_STEPS = 100
 _LOOSEST = 0.01  # A step's linear solve reduces the residual by at least this factor.
 _MARGIN = 0.2  # The last one aims at this part of the tolerance.
 _WORST_ROUNDING_FLOOR = 1e-6  # A residual that stalls above this is an error.
@@ -51,8 +51,12 @@ class Residual(Resources):
         load: PETSc.Vec,
     ) -> None:
         super().__init__()
-        self.comm, self.system, self.preconditioner = system.comm, system, preconditioner
-        self.term, self._load, self._work = term, load, self.vector()
+        self.comm = system.comm
+        self.system = system
+        self.preconditioner = preconditioner
+        self.term = term
+        self._load = load
+        self._work = self.vector()
         self.size = self._load_norm = load.norm()
         self._slope: np.ndarray | float = 0.0
         self._norms: list[float] = []
@@ -100,13 +104,15 @@ class Newton:
     """The solver of residual(x) = 0, whose linear solves tighten as the residual falls."""
 
     def __init__(self, residual: Residual, rtol: float) -> None:
-        self.comm, self._residual, self._rtol = residual.comm, residual, rtol
+        self.comm = residual.comm
+        self._residual = residual
+        self._rtol = rtol
         system = residual.system
         self._snes = snes = residual.keep(PETSc.SNES().create(self.comm))
         snes.setOptionsPrefix(PREFIX)
         snes.setFunction(lambda _, x, out: residual.evaluate(x, out), residual.vector())
         snes.setJacobian(self._linearise, system.shell(residual.apply_jacobian, residual))
-        snes.setTolerances(max_it=_MOST_STEPS)
+        snes.setTolerances(max_it=_MAX_STEPS)
         snes.setConvergenceTest(self._test)
         ksp = snes.getKSP()
         ksp.setType(PETSc.KSP.Type.CG)
@@ -116,14 +122,17 @@ class Newton:
         residual.preconditioner.install(ksp.getPC())
         apply_user_options(snes, system.options)
         self._history: list[float] = []
-        self._least_size, self._heartbeat = 0.0, Heartbeat(self.comm)
+        self._min_size = 0.0
+        self._heartbeat = Heartbeat(self.comm)
 
     def solve(self, x: PETSc.Vec) -> Course:
         """Improve x until it solves the equation."""
-        snes, system = self._snes, self._residual.system
+        snes = self._snes
+        system = self._residual.system
         snes.solve(None, x)
         system.context.faults.raise_any()
-        reason, history = snes.getConvergedReason(), self._history
+        reason = snes.getConvergedReason()
+        history = self._history
         course = Course(history, snes.getLinearSolveIterations())
         if reason == _Reason.CONVERGED_SNORM_RELATIVE:  # This comes past `_test`, at any residual.
             reason = _Reason.DIVERGED_LINE_SEARCH
@@ -154,8 +163,8 @@ class Newton:
 
     def _test(self, snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) -> int:
         # If the solution is 0, all terms fall together, and only the first size is a measure.
-        self._least_size = self._least_size or self._rtol * self._residual.size
-        self._history.append(norms[2] / (max(self._residual.size, self._least_size) or 1))
+        self._min_size = self._min_size or self._rtol * self._residual.size
+        self._history.append(norms[2] / (max(self._residual.size, self._min_size) or 1))
         self._heartbeat(f"Newton step {step}: residual {self._history[-1]:.1e}")
         if self._history[-1] <= self._rtol:
             return _Reason.CONVERGED_FNORM_RELATIVE

@@ -16,8 +16,8 @@ from gofd_mpi.stepping.forcing import Forcing
 from gofd_mpi.stepping.kinetics import Kinetics
 
 # All are matters of taste.
-_LEAST_TRACKED = 1e-8  # A solution that has decayed this far is no longer followed relatively.
-_LEAST_RESPONSE = 1e-3  # Nor is one below this part of what the source can build up.
+_MIN_TRACKED = 1e-8  # A solution that has decayed this far is no longer followed relatively.
+_MIN_RESPONSE = 1e-3  # Nor is one below this part of what the source can build up.
 _PULSE = 0.05  # An adaptive step may pass over no pulse of this relative height.
 _BRIEF_PULSE = 0.5  # Fixed steps give way if one of this height lasts for less than two of them.
 _RETUNING = 1.25  # The preconditioner follows the step once that has changed by this factor.
@@ -25,7 +25,9 @@ _NEWTON_RTOL = 1e-3  # Newton's method reduces the residual of a step's predicti
 _NEWTON_STEPS = {"basic": 6, "none": 50}  # It gets so many steps, by the controller of dt.
 _REMEMBERED = 8  # A linear step starts from the best sum of the corrections of so many steps.
 _FORGETTING = 1.25  # It forgets them when the step changes by this factor at once.
-_CRAWL, _MOST_CRAWLING = 100, 200  # So many steps within this factor of the least mean a blow-up.
+# So many steps within this factor of the least mean a blow-up.
+_CRAWL = 100
+_MAX_CRAWLING = 200
 _LARGEST = 1e140  # The squares of a larger u would overflow, and those of 1/u vanish.
 
 _TOO_SMALL = Diagnostic(
@@ -33,7 +35,7 @@ _TOO_SMALL = Diagnostic(
 )
 
 #: No step is shorter than this part of the run. It is derived from the rounding of the time.
-LEAST_STEP = 1e-14
+MIN_STEP = 1e-14
 
 
 @collective
@@ -62,17 +64,25 @@ class Stepper:
         dt: float | None,
         tolerance: float,
     ) -> None:
-        self.comm, self._system, self._forcing = system.comm, system, forcing
-        self._preconditioner, self._fixed_step = preconditioner, dt
-        self.x, self._t_end, self._tolerance = x, t_end, tolerance
-        self._product, self._allowed_errors = system.vector(), system.vector()
+        self.comm = system.comm
+        self._system = system
+        self._forcing = forcing
+        self._preconditioner = preconditioner
+        self._fixed_step = dt
+        self.x = x
+        self._t_end = t_end
+        self._tolerance = tolerance
+        self._product = system.vector()
+        self._allowed_errors = system.vector()
         self.diagnostics: tuple[Diagnostic, ...] = ()
-        self._kinetics, self._crawling = kinetics, 0
+        self._kinetics = kinetics
+        self._crawling = 0
         self._shift: np.ndarray | float = 0.0
         self._tuned_shift: np.ndarray | float = 0.0
-        self._floor = _LEAST_TRACKED * self._size()
+        self._floor = _MIN_TRACKED * self._size()
         self._norms: list[float] = []
-        self._load_norm, self._last_time_shift = 0.0, 0.0
+        self._load_norm = 0.0
+        self._last_time_shift = 0.0
 
         self._ts = ts = system.context.keep(PETSc.TS().create(system.comm))
         ts.setOptionsPrefix(PREFIX)
@@ -149,8 +159,8 @@ class Stepper:
         return out
 
     def _watch_growth(self, dt: float) -> None:
-        self._crawling = (self._crawling + 1) * (dt < _CRAWL * LEAST_STEP * self._t_end)
-        if (size := self._size()) > _LARGEST or self._crawling > _MOST_CRAWLING:
+        self._crawling = (self._crawling + 1) * (dt < _CRAWL * MIN_STEP * self._t_end)
+        if (size := self._size()) > _LARGEST or self._crawling > _MAX_CRAWLING:
             raise ConvergenceError(
                 f"u blows up near t = {self.t:.6g}, where it has reached {size:.3g}; use an "
                 f"earlier {option('t_end')}"
@@ -163,7 +173,7 @@ class Stepper:
 
     def _size_of_interest(self) -> float:
         """Return the size of x, or the larger size below which errors are judged absolutely."""
-        return max(self._size(), self._floor, _LEAST_RESPONSE * self._forcing.response)
+        return max(self._size(), self._floor, _MIN_RESPONSE * self._forcing.response)
 
     def _configure(self, controller: str, longest_step: float) -> None:
         linear = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": f"3,{_REMEMBERED}"}
@@ -174,33 +184,34 @@ class Stepper:
             self._ts,
             self._system.options,
             ts_adapt_type=controller,
-            ts_adapt_dt_min=LEAST_STEP * self._t_end,
+            ts_adapt_dt_min=MIN_STEP * self._t_end,
             ts_adapt_dt_max=longest_step,
             **(newton if self._kinetics.term else linear),
         )
 
     def _next_step(self) -> float:
         """Return PETSc's step, shortened until it passes over no pulse of the source."""
-        t, longest = self.t, self._t_end - self.t
+        t = self.t
+        longest = self._t_end - self.t
         dt = min(self._ts.getTimeStep(), longest)
         if self._fixed_step:
             if not self._hides_pulse(min(2 * dt, longest), _BRIEF_PULSE):
                 return dt
             self._give_up_fixed_steps(self._fixed_step)
-        while dt > LEAST_STEP * self._t_end and self._hides_pulse(dt, _PULSE):
+        while dt > MIN_STEP * self._t_end and self._hides_pulse(dt, _PULSE):
             dt /= 2
         self._forcing.look_at(t + dt)
         if self._kinetics.term and not self._floor:  # From u = 0, N acts as a source.
-            self._floor = (
-                _LEAST_RESPONSE * self._kinetics.term.source(t + dt) * self._forcing.memory
-            )
+            self._floor = _MIN_RESPONSE * self._kinetics.term.source(t + dt) * self._forcing.memory
         return dt
 
     def _hides_pulse(self, dt: float, height: float) -> bool:
-        pulses, start, end = self._forcing.pulses, self.t, self.t + dt
+        pulses = self._forcing.pulses
+        start = self.t
+        end = self.t + dt
         first_seen = start
         if not self._ts.getStepNumber():  # The first step sees f at its middle, not at its start.
-            start, first_seen = start + min(LEAST_STEP * self._t_end, dt / 2), start + dt / 2
+            start, first_seen = start + min(MIN_STEP * self._t_end, dt / 2), start + dt / 2
         # A pulse in N may be a source, or a rate in proportion to u.
         effect = self._kinetics.hidden(start, end, first_seen, height) * dt
         if effect and effect > self._tolerance * min(1, self._size_of_interest()):

@@ -21,9 +21,9 @@ from gofd_mpi.parallel.runtime import PETSc
 _PROBE_TIMES = [k / 7.3 for k in range(8)]  # These parts of a run avoid round periods.
 STEPS_FOR_CALLABLE = 50  # A callable gets at least so many adaptive steps.
 _WATCHED_VERTICES = 1024  # Between the steps it is probed at about so many vertices.
-_MOST_PRODUCTS = 4  # A sum of so many products g(t) h(x) has each h integrated only once.
+_MAX_PRODUCTS = 4  # A sum of so many products g(t) h(x) has each h integrated only once.
 _LASTING = 0.01  # A source that holds for this part of a time is taken to act for all of it.
-_MOST_PROBES = 64  # The search for the top and the length of a pulse ends after so many rounds.
+_MAX_PROBES = 64  # The search for the top and the length of a pulse ends after so many rounds.
 
 
 @collective
@@ -50,10 +50,14 @@ class Forcing:
     def __init__(
         self, system: System, f: Function, sources: PointSources | None, t_end: float
     ) -> None:
-        self.comm, self._system, self._f, self._t_end = system.comm, system, f, t_end
+        self.comm = system.comm
+        self._system = system
+        self._f = f
+        self._t_end = t_end
         self._points = sources and sources.density(system.samples)
         self.pulses: Pulses | None = None
-        self.longest_step, self._products = t_end, list[tuple[Expression, Density]]()
+        self.longest_step = t_end
+        self._products = list[tuple[Expression, Density]]()
         if isinstance(f, PointFunction) and not f.is_steady:
             if f.expression:
                 self.pulses = IntervalPulses(f.expression, system.input_mesh.bounds, t_end)
@@ -62,13 +66,15 @@ class Forcing:
                 ):  # If a factor fails, the whole formula has the last word.
                     self._products = _products(system, f.expression)
             else:
-                mesh, stride = system.mesh, 1 + system.input_mesh.num_vertices // _WATCHED_VERTICES
+                mesh = system.mesh
+                stride = 1 + system.input_mesh.num_vertices // _WATCHED_VERTICES
                 is_watched = mesh.interior & (mesh.owned_ids % stride == 0)
                 values = partial(f, mesh.local.points[: mesh.owned][is_watched], finite=False)
                 self.pulses = SampledPulses(self.comm, values, t_end)
                 self.longest_step /= STEPS_FOR_CALLABLE
         self.diagnostics: tuple[Diagnostic, ...] = ()
-        self._load, self._work = system.vector(), system.vector()
+        self._load = system.vector()
+        self._work = system.vector()
         self._time: float | None = None
         self._strength = self.strongest = self.response = 0.0
         self.memory = min(t_end, float(system.grid.box.extent.min()) ** (2 * system.s))
@@ -80,7 +86,8 @@ class Forcing:
         if self._time is None or (t != self._time and not self._f.is_steady):
             self._time = t
             density = self._density(t).plus(self._points)
-            self._strength, self.latest = self._strength_of(density), density
+            self._strength = self._strength_of(density)
+            self.latest = density
             self.diagnostics = self.diagnostics or density.diagnostics
             self._system.load(density, self._load)
         return self._load
@@ -91,16 +98,18 @@ class Forcing:
             return
         # This may be the foot of a pulse, so climb it, and then find for how long its top lasts.
         duration = self.memory
-        for _ in range(0 if self._f.is_steady else _MOST_PROBES):
+        for _ in range(0 if self._f.is_steady else _MAX_PROBES):
             around = [x for x in t + _LASTING * duration * np.r_[-1, 1] if 0 <= x <= self._t_end]
             nearby, when = max((self._strength_at(x), float(x)) for x in around)
             if nearby > 2 * strength:
-                strength, t = nearby, when
+                strength = nearby
+                t = when
             elif nearby < strength / 2:
                 duration /= 4
             else:
                 break
-        self.strongest, self.response = strength, max(self.response, strength * duration)
+        self.strongest = strength
+        self.response = max(self.response, strength * duration)
 
     def _density(self, t: float) -> Density:
         factors = [g(np.zeros((1, 1)), t=t)[0] for g, _ in self._products]
@@ -114,7 +123,8 @@ class Forcing:
 
     def _strength_of(self, density: Density) -> float:
         """Return the largest rate at which the source raises u."""
-        space, strength = self._system.space, global_max(self.comm, abs(density.values))
+        space = self._system.space
+        strength = global_max(self.comm, abs(density.values))
         if density.loads is None:
             return strength
         self._load.zeroEntries()
@@ -126,7 +136,7 @@ class Forcing:
 def _products(system: System, f: Expression) -> list[tuple[Expression, Density]]:
     """Return the pairs of g and h, if f is a short sum of products g(t) h(x)."""
     products = []
-    for g, h in separate(f.term, _MOST_PRODUCTS) or ():
+    for g, h in separate(f.term, _MAX_PRODUCTS) or ():
         factor = f.part(h)
         function = PointFunction("f", factor, h.value, expression=factor)
         products.append((f.part(g), system.density(function)))

@@ -17,7 +17,7 @@ from gofd_mpi.stepping.forcing import STEPS_FOR_CALLABLE
 
 # Both are matters of taste.
 _PROBED_VALUES = (0.618, -1.382)  # N is searched for pulses in time at these values of u.
-_MOST_GROWTH = 0.3  # At this rate times the step, BDF2 has the rate wrong by 3%.
+_MAX_GROWTH = 0.3  # At this rate times the step, BDF2 has the rate wrong by 3%.
 
 
 @collective
@@ -36,11 +36,14 @@ class Kinetics:
     """
 
     def __init__(self, system: System, nonlinearity: Nonlinearity | None, t_end: float) -> None:
-        self.comm, self._system, self._work = system.comm, system, system.vector()
+        self.comm = system.comm
+        self._system = system
+        self._work = system.vector()
         self.term = NonlinearTerm(system, nonlinearity) if nonlinearity else None
         self.slope: np.ndarray | float = 0.0
-        self.may_grow = bool(self.term) or self._least_slope() < 0
-        self.longest_step, self._pulses = t_end, []
+        self.may_grow = bool(self.term) or self._min_slope() < 0
+        self.longest_step = t_end
+        self._pulses = []
         if nonlinearity and not nonlinearity.is_steady:
             for u in _PROBED_VALUES if nonlinearity.text else ():
                 with suppress(InputError):  # N need not be defined for this u.
@@ -64,12 +67,12 @@ class Kinetics:
 
     def step_warnings(self, t: float, x: PETSc.Vec, dt: float) -> tuple[Diagnostic, ...]:
         """Warn if x grows too fast for implicit steps of this length, which would damp it."""
-        if not self.may_grow or -self._least_slope() * dt <= _MOST_GROWTH:
+        if not self.may_grow or -self._min_slope() * dt <= _MAX_GROWTH:
             return ()
         self._system.mass.mult(x, self._work)
         square = x.dot(self._work)
         self._system.apply_stiffness(x, self._work, self.slope)
-        if (rate := -x.dot(self._work) / (square or math.inf)) * dt <= _MOST_GROWTH:
+        if (rate := -x.dot(self._work) / (square or math.inf)) * dt <= _MAX_GROWTH:
             return ()
         text = (
             f"u grows at the rate {rate:.3g} near t = {t:g}, which steps of {option('dt', dt)} "
@@ -77,5 +80,5 @@ class Kinetics:
         )
         return (Diagnostic(Concern.ACCURACY, text),)
 
-    def _least_slope(self) -> float:
+    def _min_slope(self) -> float:
         return global_min(self.comm, np.atleast_1d(self._system.reaction + self.slope))

@@ -18,7 +18,7 @@ def info(*words):
 @pytest.fixture
 def both(monkeypatch):
     """Return the real facts and those projected from a small sample, neither with a grid tried."""
-    monkeypatch.setattr("gofd_mpi.cli.survey._MOST_BYTES_TO_SETTLE", 0)
+    monkeypatch.setattr("gofd_mpi.cli.survey._MAX_BYTES_TO_SETTLE", 0)
     monkeypatch.setattr(projection, "_SAMPLE_CELLS", 2**14)
 
     def both(*words):

@@ -69,7 +69,7 @@ SHAPES += [(7, 7, 7), (8, 8, 8), (13, 6, 9), (2, 1, 5), (5, 4, 1)]
 def test_product_is_the_dense_toeplitz_product(comm, shape, batch_bytes, monkeypatch):
     for name in ("_BATCH_BYTES", "_BLOCK_BYTES", "_ROUND_BYTES"):
         monkeypatch.setattr(module, name, batch_bytes)
-    monkeypatch.setattr(module, "_LEAST_STRETCH", 48)
+    monkeypatch.setattr(module, "_MIN_STRETCH", 48)
     compare_with_dense(comm, Kernel().slab(0.6, shape, MPI.COMM_SELF))
 
 
@@ -99,7 +99,7 @@ def test_single_precision_has_the_range_of_double(comm, shape, size):
 
 
 def test_measured_plans_give_the_same_product(comm, monkeypatch):
-    monkeypatch.setattr(module, "_LEAST_MEASURED", 0)
+    monkeypatch.setattr(module, "_MIN_MEASURED", 0)
     compare_with_dense(comm, Kernel().slab(0.6, (7, 5, 4), MPI.COMM_SELF))
 
 

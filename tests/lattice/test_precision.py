@@ -10,7 +10,7 @@ from gofd_mpi.lattice import convolution, operator
 @pytest.mark.mpi
 def test_both_precisions_deal_out_the_modes_alike_in_several_rounds(monkeypatch, comm):
     monkeypatch.setattr(convolution, "_ROUND_BYTES", 2**14)
-    monkeypatch.setattr(operator, "_LEAST_SINGLE", 1)
+    monkeypatch.setattr(operator, "_MIN_SINGLE", 1)
     with gofd.Solver(gofd.shapes.ball(0.2), 0.75) as solver:
         system = solver._open()[0]
         values = np.random.default_rng(comm.rank).normal(size=system.samples.count)

@@ -28,7 +28,7 @@ def gaussian_error(mesh, s, g="exp(-r^2)", **options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("shape", "h", "s", "options", "least_order"),
+    ("shape", "h", "s", "options", "min_order"),
     [
         ("interval", 0.05, 0.25, {}, 1.8),
         ("interval", 0.05, 0.75, {"c": 2}, 1.8),
@@ -44,11 +44,11 @@ def gaussian_error(mesh, s, g="exp(-r^2)", **options):
     ],
     ids=str,
 )
-def test_order(shape, h, s, options, least_order):
+def test_order(shape, h, s, options, min_order):
     coarse, fine = (
         gaussian_error(getattr(gofd.shapes, shape)(x), s, **options) for x in (h, h / 2)
     )
-    assert math.log2(coarse / fine) > least_order
+    assert math.log2(coarse / fine) > min_order
 
 
 @pytest.mark.slow

@@ -168,7 +168,7 @@ def test_single_precision_changes_neither_iterations_nor_answer(monkeypatch, sha
             return report, solver._open()[0].operator.toeplitz._twin is not None
 
     double, was_rough = solve(MPI.COMM_SELF)
-    monkeypatch.setattr(operator, "_LEAST_SINGLE", 0)
+    monkeypatch.setattr(operator, "_MIN_SINGLE", 0)
     single, is_rough = solve(MPI.COMM_WORLD)
     assert (was_rough, is_rough) == (False, True)
     assert single.iterations == double.iterations

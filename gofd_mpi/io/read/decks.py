@@ -19,7 +19,9 @@ from gofd_mpi.mesh.repair import raw
 from gofd_mpi.mesh.repair.families import FAMILIES
 from gofd_mpi.mesh.repair.raw import Blocks, Labels, RawMesh, join, uprights_last
 
-_MAX_INCLUDES, _MAX_DEPTH = 1000, 20  # These limits on included files are a matter of taste.
+# These limits on included files are a matter of taste.
+_MAX_INCLUDES = 1000
+_MAX_DEPTH = 20
 #: Abaqus names its elements by these patterns, which end with the node count.
 _NAMES = [
     (r"(?:(?:DCC|DC|AC|EMC|QEC|FC|COH|GK|C|Q)3D|SC|CSS)(\d+)", raw.SOLIDS),
@@ -60,7 +62,9 @@ def read_abaqus(path: Path) -> RawMesh:
     parts: dict[str, _Scope] = {}
     instances: list[_Scope] = []
     unclosed: list[str] = []
-    system, placed, ignored = "", set(), Counter[str]()
+    system = ""
+    placed = set()
+    ignored = Counter[str]()
     cards = list(_abaqus_cards(_expand_abaqus(path, [])))
     # meshio names all triangles R3D3, but a true rigid element belongs to a rigid body.
     has_rigid_body = any(keyword == "RIGIDBODY" for keyword, _, _ in cards)
@@ -79,7 +83,9 @@ def read_abaqus(path: Path) -> RawMesh:
             scope = _Scope(list(part.nodes), list(part.blocks), placement)
             instances.append(scope)
         elif keyword in ("ENDPART", "ENDASSEMBLY", "ENDINSTANCE"):
-            scope, unclosed, system = model, unclosed[:-1], ""
+            scope = model
+            unclosed = unclosed[:-1]
+            system = ""
         elif keyword == "SYSTEM":
             system = data.strip()
         elif keyword == "NODE" and data.strip():
@@ -163,7 +169,8 @@ def _to_global(rows: np.ndarray, system: str) -> np.ndarray:
     first, _, second = system.partition("\n")
     numbers = _row(first)
     origin, on_x = padded(numbers, 6).reshape(2, 3)
-    x, z = on_x - origin if len(numbers) > 3 else np.array([1.0, 0, 0]), np.array([0, 0, 1.0])
+    x = on_x - origin if len(numbers) > 3 else np.array([1.0, 0, 0])
+    z = np.array([0, 0, 1.0])
     if second:
         z = np.cross(x, np.pad(_row(second), (0, 2))[:3] - origin)
     y = np.cross(z, x)
@@ -174,7 +181,8 @@ def _to_global(rows: np.ndarray, system: str) -> np.ndarray:
 
 def _elements(name: str, data: str) -> Blocks:
     if beam := re.match(r"(?:B|PIPE)[23]([123])", name):
-        family, size = "line", 3 if beam[1] == "2" else 2
+        family = "line"
+        size = 3 if beam[1] == "2" else 2
     else:
         matches = ((re.match(pattern, name), families) for pattern, families in _NAMES)
         found = [(kinds.get(int(match[1]), ""), int(match[1])) for match, kinds in matches if match]
@@ -201,7 +209,9 @@ def _place(points: np.ndarray, placement: list[np.ndarray]) -> np.ndarray:
             continue
         if len(row) != 7 or not (length := np.linalg.norm(row[3:6] - row[:3])) > 0:
             raise MeshError("the rotation of an instance needs two distinct points and an angle")
-        axis, angle, arms = (row[3:6] - row[:3]) / length, np.radians(row[6]), points - row[:3]
+        axis = (row[3:6] - row[:3]) / length
+        angle = np.radians(row[6])
+        arms = points - row[:3]
         across = np.cross(axis, arms)
         points = points + np.sin(angle) * across + (1 - np.cos(angle)) * np.cross(axis, across)
     return points
@@ -232,7 +242,9 @@ def read_nastran(path: Path) -> RawMesh:
     bulk, *after = re.split(r"(?im)^[ \t]*ENDDATA", bulk, maxsplit=1)
     if control and not after and not re.search(r"(?i)END +BULK\s*$", bulk):
         raise MeshError(f"{TRUNCATED}: it has no ENDDATA")
-    labels, points, ignored = [], [], Counter[str]()
+    labels = []
+    points = []
+    ignored = Counter[str]()
     if after:
         ignored["trailing card"] += len(re.findall(r"(?im)^(GRID|C[A-Z]{3})", after[0]))
     groups: dict[tuple[str, int], list[list[int]]] = {}
@@ -268,7 +280,8 @@ def _expand_nastran(path: Path, seen: list[Path], depth: int = 0) -> str:
 
 
 def _nastran_cards(bulk: str) -> Iterator[tuple[str, list[str]]]:
-    name, fields = "", [""]
+    name = ""
+    fields = [""]
     for line in filter(str.strip, bulk.upper().split("\n")):
         line = line.expandtabs(8)
         first, *rest = line.split(",") if "," in line else [line[:8]]
@@ -281,7 +294,8 @@ def _nastran_cards(bulk: str) -> Iterator[tuple[str, list[str]]]:
         if first.strip() and first.lstrip()[0] not in "+*":
             yield name, fields
             # meshio marks a solid of second order with an underscore.
-            name, fields = first.strip(" *_"), []
+            name = first.strip(" *_")
+            fields = []
         fields += [field.strip() for field in rest]
     yield name, fields
 

@@ -52,7 +52,8 @@ def _read_exodus(path: Path) -> RawMesh:
 
 
 def _exodus_block(variable: Any) -> tuple[str, np.ndarray]:
-    name, cells = variable.elem_type.upper(), whole(variable[:]) - 1
+    name = variable.elem_type.upper()
+    cells = whole(variable[:]) - 1
     if name[:3] not in _EXODUS_FAMILIES:
         raise unsupported(f"the Exodus element type '{name}'")
     family = _EXODUS_FAMILIES[name[:3]]

@@ -17,7 +17,11 @@ from gofd_mpi.mesh.repair.families import FAMILIES
 from gofd_mpi.mesh.repair.raw import Blocks, Labels, RawMesh
 
 _HEAD = re.compile(rb'"[^"\n]*"|\(\s*(\d+)\s*\(([\s\da-fA-F]+)\)\s*(\(?)')
-_NODES, _CELLS, _FACES, _CELL_TREE, _FACE_TREE = 10, 12, 13, 58, 59
+_NODES = 10
+_CELLS = 12
+_FACES = 13
+_CELL_TREE = 58
+_FACE_TREE = 59
 _NOUNS = {_NODES: "nodes", _CELLS: "cells", _FACES: "faces"}
 _TYPES = dict(enumerate(["triangle", "tetra", "quad", "hexahedron", "pyramid", "wedge"], 1))
 #: The numbers of a cell's faces and of their corners give its family, and the size of its base.
@@ -31,9 +35,13 @@ _REMEDY = "Export it as it was before the conversion or adaption"
 
 def read_fluent(path: Path) -> RawMesh:
     """Read all the live cell zones; without any, read the faces."""
-    labels, points, faces, dead = [np.empty(0, int)], [], [], []
+    labels = [np.empty(0, int)]
+    points = []
+    faces = []
+    dead = []
     blocks: Blocks = []
-    announced, found = {}, Counter[int]()
+    announced = {}
+    found = Counter[int]()
     for index, head, body, precision in _sections(parsing.read_plain(path)):
         if index in (_CELL_TREE, _FACE_TREE):
             raise unsupported(_POLYHEDRA, _REMEDY)
@@ -55,7 +63,8 @@ def read_fluent(path: Path) -> RawMesh:
             dead.append((first, last))
         elif index == _CELLS and kind in _TYPES and len(body) > 2 * count + 2:
             # meshio writes the nodes of each cell here, and no faces.
-            values, size = _integers(body, precision), FAMILIES[_TYPES[kind]][1]
+            values = _integers(body, precision)
+            size = FAMILIES[_TYPES[kind]][1]
             blocks += [(_TYPES[kind], values.reshape(-1, size))] * (len(values) == count * size)
     for index, count in announced.items():
         if index != _CELLS or not faces:
@@ -84,7 +93,8 @@ def _sections(data: bytes) -> Iterator[tuple[int, list[int], bytes, int]]:
             end = data.rfind(b")", position, mark + 1)
             if end < 0:
                 raise MeshError(f"{TRUNCATED}: its section {int(match[1])} does not end")
-        body, position = data[position:end], end
+        body = data[position:end]
+        position = end
         if binary and len(body) % 4:
             # A line end may stand on either side of the bytes.
             body = body.removeprefix(b"\n") if match[0].endswith(b"(") else body

@@ -25,7 +25,7 @@ from gofd_mpi.io.read.vtk_legacy import read_vtk_legacy
 from gofd_mpi.io.read.vtk_library import read_with_vtk
 from gofd_mpi.io.read.vtk_xml import read_vtk_xml
 from gofd_mpi.mesh.polygons import Polygon, is_wkt, parse_wkt
-from gofd_mpi.mesh.repair.embedding import MOST_WARP
+from gofd_mpi.mesh.repair.embedding import MAX_WARP
 from gofd_mpi.mesh.repair.raw import RawMesh
 
 _HEAD_BYTES = 2**16  # How much of a file is searched for its format is a matter of taste.
@@ -92,7 +92,7 @@ def _require_flat(surface: RawMesh) -> None:
     points = surface.points[np.unique(np.concatenate([np.empty(0, int), *faces]))]
     if points.shape[1] == 3 and len(points) > 3 and np.isfinite(points).all():
         spreads = np.linalg.svd(points - points[0], compute_uv=False)
-        if spreads[-1] > MOST_WARP * spreads[0]:
+        if spreads[-1] > MAX_WARP * spreads[0]:
             raise MeshError("the surface is curved but not closed, so it encloses no solid")
 
 

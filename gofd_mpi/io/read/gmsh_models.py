@@ -36,8 +36,11 @@ _DEFAULT_DIVISIONS = {1: 200, 2: 60, 3: 30}  # By default, h is the diagonal div
 _SHARP_ANGLE = math.radians(40)  # A sharper bend in an STL surface is kept as an edge.
 _SEWING_GAP = 1e-6  # Faces nearer than this fraction of the model's size are joined.
 #: `limit` allows these seconds, and this much data for each byte or triangle of the input.
-_OPENING_SECONDS, _OPENING_FACTOR = 10, 10
-_MODELLING_SECONDS, _CAD_FACTOR, _STL_FACTOR = 60, 100, 1000
+_OPENING_SECONDS = 10
+_OPENING_FACTOR = 10
+_MODELLING_SECONDS = 60
+_CAD_FACTOR = 100
+_STL_FACTOR = 1000
 _UNV_LINKS = range(121, 213)  # These types are rigid links, springs, gaps, masses and the like.
 _FAMILIES = {
     "Point": "vertex",
@@ -71,9 +74,11 @@ def _unv_types(data: bytes) -> Counter[int]:
     """Count the elements of each type in the data sets 2412."""
     types = Counter[int]()
     for body in re.findall(rb"(?ms)^ {0,4}-1\s*^\s*2412\s*$(.*?)^ {0,4}-1\s*$", data):
-        words, start = body.split(), 0
+        words = body.split()
+        start = 0
         while start + 6 <= len(words):
-            kind, size = int(words[start + 1]), int(words[start + 5])
+            kind = int(words[start + 1])
+            size = int(words[start + 5])
             types[kind] += 1
             # Rods, beams and pipes have three more numbers for their cross-sections.
             start += 6 + 3 * (kind < 40) + max(size, 0)
@@ -140,7 +145,8 @@ def _read(data: bytes, extension: str, what: str) -> RawMesh:
 
 def mesh_cad(path: Path, h: float | None) -> RawMesh:
     """Mesh the union of a CAD file's solids, or else of its faces. Call it through `isolated`."""
-    data, extension = read_plain(path), CAD_FORMATS[path.suffix.lower()]
+    data = read_plain(path)
+    extension = CAD_FORMATS[path.suffix.lower()]
     with _session(f"meshing a {extension.upper()} file") as gmsh:
         _open_copy(gmsh, data, extension)
         limit(_CAD_FACTOR * len(data), _MODELLING_SECONDS)
@@ -178,7 +184,8 @@ def _sew(gmsh: Any) -> Shells | None:
 
 def _fill(gmsh: Any, shells: Shells) -> None:
     """Add the volumes within the model's meshed surfaces, leaving cavities empty."""
-    mesh, geo = gmsh.model.mesh, gmsh.model.geo
+    mesh = gmsh.model.mesh
+    geo = gmsh.model.geo
     patches: list[list[int]] = [[] for _ in shells.parents]
     for _, tag in gmsh.model.getEntities(2):
         if len(nodes := mesh.getElementsByType(2, tag)[1]):
@@ -224,7 +231,8 @@ def mesh_shells(shells: Shells, h: float | None) -> RawMesh:
 def mesh_outlines(polygons: list[Polygon], h: float | None) -> RawMesh:
     """Mesh checked polygons. Call it through `isolated`."""
     with _session("meshing a polygon") as gmsh:
-        geo, area = gmsh.model.geo, 0.0
+        geo = gmsh.model.geo
+        area = 0.0
         # Gmsh's tolerances are absolute, and a map's coordinates may be far from the origin.
         origin = polygons[0][0][0] * (abs(polygons[0][0][0]) > 100 * np.ptp(polygons[0][0], axis=0))
         for rings in polygons:

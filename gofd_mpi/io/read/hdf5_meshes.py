@@ -101,7 +101,8 @@ def _med_fields(file: Any, mesh: str, count: int) -> Iterator[tuple[str, np.ndar
             profile = decode(step["NOE"].attrs["PFL"])
             values = step["NOE"][profile]["CO"][()]
             if profile in file.get("PROFILS", {}):
-                nodes, given = file["PROFILS"][profile]["PFL"][()] - 1, values
+                nodes = file["PROFILS"][profile]["PFL"][()] - 1
+                given = values
                 if len(nodes) != len(given):
                     continue
                 values = np.full(count, np.nan)
@@ -112,8 +113,10 @@ def _med_fields(file: Any, mesh: str, count: int) -> Iterator[tuple[str, np.ndar
 
 
 def _moab(file: Any) -> RawMesh:
-    nodes, blocks = file["tstt/nodes"], []
-    points, first = nodes["coordinates"][()], nodes["coordinates"].attrs.get("start_id", 1)
+    nodes = file["tstt/nodes"]
+    blocks = []
+    points = nodes["coordinates"][()]
+    first = nodes["coordinates"].attrs.get("start_id", 1)
     for name, group in file["tstt/elements"].items():
         if not (family := _MOAB_FAMILIES.get(name.rstrip("0123456789"))):
             raise unsupported(f"the MOAB element type '{name}'")
@@ -130,10 +133,12 @@ def _simple_cgns(file: Any) -> RawMesh:
     labels = [group.attrs.get("label") for group in groups]
     if data is None or max(labels.count(b"CGNSBase_t"), labels.count(b"Zone_t")) > 1:
         return nothing
-    zone, cells = file["Base/Zone1"], whole(data[()]) - 1
+    zone = file["Base/Zone1"]
+    cells = whole(data[()]) - 1
     # meshio writes neither the zone's sizes nor the type of its cells.
     if " data" in zone:
-        kind, count = zone["GridElements/ data"][0], zone[" data"][()].flat[1]
+        kind = zone["GridElements/ data"][0]
+        count = zone[" data"][()].flat[1]
         if kind != _CGNS_TETRA_4 or 4 * count != len(cells):
             return nothing
     points = np.column_stack([zone[f"GridCoordinates/Coordinate{axis}/ data"] for axis in "XYZ"])

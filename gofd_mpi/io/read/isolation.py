@@ -31,8 +31,10 @@ _CHILD = (
 _LAUNCHER_PREFIXES = ("OMPI_", "PMI_", "PMIX_", "HYDRA_", "SLURM_")
 _INHERITED = {kind: resource.getrlimit(kind) for kind in (resource.RLIMIT_CPU, resource.RLIMIT_AS)}
 # These allowances for a reader are a matter of taste.
-_BASE_SECONDS, _SECONDS_PER_BYTE = 4, 5e-6
-_BASE_MEMORY, _MEMORY_PER_BYTE = 2**30, 200
+_BASE_SECONDS = 4
+_SECONDS_PER_BYTE = 5e-6
+_BASE_MEMORY = 2**30
+_MEMORY_PER_BYTE = 200
 
 
 def isolated(reader: Callable[..., RawMesh], *arguments: Any) -> RawMesh:

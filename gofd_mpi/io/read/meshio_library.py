@@ -100,11 +100,13 @@ def read_netgen(path: Path) -> RawMesh:
     if not re.search(r"(?m)^\s*points\s*$", text):
         raise MeshError(f"it has no points: it is not a Netgen mesh, or {TRUNCATED}")
     _, *pieces = re.split(r"\n[ \t]*([a-z].*)", "\n" + text)
-    kept, notices = ["mesh3d"], []
+    kept = ["mesh3d"]
+    notices = []
     for keyword, body in zip(map(str.strip, pieces[::2]), pieces[1::2], strict=True):
         count, *rows = [" ".join(words) for words in split_lines(body)] or [""]
         if keyword == "edgesegmentsgi3":
-            keyword, rows = "edgesegments", [f"0 0 {row}" for row in rows]
+            keyword = "edgesegments"
+            rows = [f"0 0 {row}" for row in rows]
         if re.match(r"points$|edgesegments|(point|surface|volume)elements", keyword):
             # The oldest files have two lines for each segment.
             rows = rows[::2] if keyword.endswith("gi2") and len(rows) == 2 * int(count) else rows

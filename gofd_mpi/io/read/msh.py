@@ -60,7 +60,8 @@ def read_msh(path: Path) -> RawMesh:
 
     # A section may come several times, with further nodes or elements, or as a mere copy.
     nodes, elements = (list(dict.fromkeys(sections[name])) for name in ("Nodes", "Elements"))
-    size_type, meshed = f"u{size:g}", []
+    size_type = f"u{size:g}"
+    meshed = []
     if version < 3:
         parts = [_nodes_2(body, order) for body in nodes]
         blocks = [block for body in elements for block in _elements_2(body, order)]
@@ -73,7 +74,8 @@ def read_msh(path: Path) -> RawMesh:
         blocks = [block for _, block in meshed]
     tags, points = map(np.concatenate, zip(*parts, strict=True))
     labels = Labels(tags)
-    mesh, dim = labels.mesh(points, blocks), dimension(blocks)
+    mesh = labels.mesh(points, blocks)
+    dim = dimension(blocks)
     if meshed and "Entities" in sections:
         counts = Stream(sections["Entities"][0], order).integers(4, size_type)
         require_top_cells(max(k for k in range(4) if counts[k] or not k), dim)
@@ -142,7 +144,8 @@ def _elements_2(section: bytes, order: str) -> Blocks:
 
 
 def _nodes_4(stream: Stream, size: str, old: bool) -> tuple[np.ndarray, np.ndarray]:
-    tags, points = [np.empty(0, int)], [np.empty((0, 3))]
+    tags = [np.empty(0, int)]
+    points = [np.empty((0, 3))]
     for _ in range(stream.integers(2 if old else 4, size)[0]):
         first, second, parametric = stream.integers(3)
         (count,) = stream.integers(1, size)
@@ -150,7 +153,8 @@ def _nodes_4(stream: Stream, size: str, old: bool) -> tuple[np.ndarray, np.ndarr
         if old:
             labels, values = stream.labelled(count, width)
         else:
-            labels, values = stream.take(count, size), stream.take(count * width)
+            labels = stream.take(count, size)
+            values = stream.take(count * width)
         tags.append(labels)
         points.append(values.reshape(count, width)[:, :3])
     stream.finish()

@@ -45,7 +45,8 @@ def read_bytes(path: Path, count: int = -1) -> bytes:
 def companion(path: Path, name: str) -> Path:
     """Return the file that `path` refers to as `name`, which may have moved along with it."""
     name = name.replace("\\", "/")
-    folder, base = path.parent, Path(name).name
+    folder = path.parent
+    base = Path(name).name
     for candidate in (folder / name, folder / base):
         if candidate.is_file():
             return candidate
@@ -124,7 +125,8 @@ class Stream:
     """A stream hands out numbers in turn, from text or from bytes in the byte `order` < or >."""
 
     def __init__(self, data: str | bytes, order: str = "") -> None:
-        self._order, self._position = order, 0
+        self._order = order
+        self._position = 0
         self._data = np.frombuffer(data, np.uint8) if order else parse(data)  # type: ignore[arg-type]
 
     def take(self, count: int, dtype: str = "f8") -> np.ndarray:
@@ -144,7 +146,8 @@ class Stream:
             rows = self.take(count * (1 + width)).reshape(count, 1 + width)
             return whole(rows[:, 0]), rows[:, 1:]
         rows = self._advance(count * (4 + 8 * width)).reshape(count, 4 + 8 * width)
-        labels, values = rows[:, :4].copy(), rows[:, 4:].copy()
+        labels = rows[:, :4].copy()
+        values = rows[:, 4:].copy()
         return labels.view(self._order + "i4")[:, 0], values.view(self._order + "f8")
 
     def raw(self, length: int) -> bytes:
@@ -215,7 +218,8 @@ def records(
     From up to three numbers at a record's start, `layout` gives the columns that fix its type,
     and its length.
     """
-    runs, start = [], 0
+    runs = []
+    start = 0
     while start < len(values):
         key, length = layout(values[start : start + 3].tolist())
         if not 0 < length <= len(values) - start:

@@ -75,7 +75,8 @@ class _Rows(Document):
 
     def __init__(self, path: Path, rank: int, ranks: int) -> None:
         super().__init__(path)
-        self._rank, self._ranks = rank, ranks
+        self._rank = rank
+        self._ranks = ranks
 
     def _array(self, item: Element) -> np.ndarray:
         import h5py

@@ -30,7 +30,8 @@ class Shells:
     """
 
     def __init__(self, points: np.ndarray, triangles: np.ndarray) -> None:
-        self.points, self.triangles = points, triangles
+        self.points = points
+        self.triangles = triangles
         labels = components(len(points), triangles[:, :2].ravel(), triangles[:, 1:].ravel())
         self._used = used = np.unique(triangles)
         _, first, self._labels = np.unique(labels[used], return_index=True, return_inverse=True)
@@ -88,7 +89,9 @@ class Shells:
 
 def _turned_alike(triangles: np.ndarray) -> np.ndarray:
     """Reverse triangles so that neighbours run through their common edge in opposite ways."""
-    count, starts, ends = len(triangles), triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
+    count = len(triangles)
+    starts = triangles.ravel()
+    ends = np.roll(triangles, 1, axis=1).ravel()
     first, second = np.lexsort(np.sort([starts, ends], axis=0)).reshape(-1, 2).T
     # Each triangle has two sides, k and k + count. Those that face the same way are connected.
     others = second // 3 + count * (starts[first] == starts[second])

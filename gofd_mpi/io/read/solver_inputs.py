@@ -39,7 +39,8 @@ def read_kratos(path: Path) -> RawMesh:
     text = re.sub(r"//.*", "", read_text(path))
     if len(re.findall(r"(?m)^\s*Begin\s", text)) != len(re.findall(r"(?m)^\s*End\s+\w", text)):
         raise MeshError(f"{TRUNCATED}: a block does not end")
-    nodes, blocks = [], []
+    nodes = []
+    blocks = []
     pattern = r"\bBegin\s+(Nodes|Elements|Conditions|Geometries)\b(.*)([^E]*(?:E(?!nd)[^E]*)*)"
     for kind, name, body in re.findall(pattern, text):
         rows = split_lines(body)
@@ -117,7 +118,9 @@ def read_su2(path: Path) -> RawMesh:
 
 def _su2_zone(text: str) -> RawMesh:
     _, *pieces = re.split(r"\n\s*([A-Z]\w*)\s*=(.*)", "\n" + text)
-    dim, points, cells = 3, None, []
+    dim = 3
+    points = None
+    cells = []
     for key, value, body in zip(pieces[::3], pieces[1::3], pieces[2::3], strict=True):
         if key == "NDIME":
             dim = int(value)
@@ -149,7 +152,8 @@ def read_dolfin(path: Path) -> RawMesh:
     """Read the meshes in an XML file of legacy FEniCS."""
     meshes = []
     for mesh in parsing.parse_xml(parsing.read_plain(path)).iter("mesh"):
-        vertices, cells = mesh.findall("vertices/vertex"), mesh.findall("cells/*")
+        vertices = mesh.findall("vertices/vertex")
+        cells = mesh.findall("cells/*")
         for tag, items in (("vertices", vertices), ("cells", cells)):
             require_count(sum(int(e.attrib["size"]) for e in mesh.findall(tag)), len(items), tag)
         keys = ["index", *"xyz"[: int(mesh.attrib["dim"])]]

@@ -74,7 +74,9 @@ def read_off(path: Path) -> RawMesh:
     head = re.match(r"\s*(?:(?:ST)?C?N?OFF)?\s*(\d+)\s+(\d+).*", text)
     if not head:
         raise unsupported("an OFF file that is binary, or has other than three coordinates,")
-    vertices, faces, rows = int(head[1]), int(head[2]), split_lines(text[head.end() :])
+    vertices = int(head[1])
+    faces = int(head[2])
+    rows = split_lines(text[head.end() :])
     if len(rows) != vertices + faces:
         # Without colours, the lines may break anywhere.
         stream = parsing.Stream(text[head.end() :])

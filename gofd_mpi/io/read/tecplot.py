@@ -65,9 +65,11 @@ class _Zone:
     """A zone has cells and nodal variables, either of which may be those of an `earlier` one."""
 
     def __init__(self, body: str, names: list[str], earlier: list["_Zone"]) -> None:
-        settings, position = {}, 0
+        settings = {}
+        position = 0
         while match := _SETTING.match(body, position):
-            settings[match[1].upper()], position = match[2].upper().strip('"'), match.end()
+            settings[match[1].upper()] = match[2].upper().strip('"')
+            position = match.end()
         # A zone without a time is static.
         self.time = float(settings.get("SOLUTIONTIME", "-inf"))
         self.strand = settings.get("STRANDID", "SOLUTIONTIME" in settings)
@@ -77,7 +79,8 @@ class _Zone:
             raise unsupported(f"a Tecplot zone {'with NV' if 'NV' in settings else 'of ' + kind}")
         shape = [int(settings.get(axis, 1)) for axis in "KJI"]
         if kind == "ORDERED":
-            nodes, cells = math.prod(shape), math.prod(max(n - 1, 1) for n in shape)
+            nodes = math.prod(shape)
+            cells = math.prod(max(n - 1, 1) for n in shape)
         else:
             nodes = int(settings.get("NODES") or settings.get("N") or settings["I"])
             cells = int(settings.get("ELEMENTS") or settings.get("E") or settings["J"])

@@ -45,7 +45,9 @@ def read_medit(path: Path) -> RawMesh:
     """Read a Medit file. Sections that hold no vertices or cells are skipped."""
     text = re.sub(r'#.*|"[^"\n]*"', "", read_text(path))
     _, *pieces = re.split(r"\s(?!(?i:nan|inf))([A-Za-z]{3}\w*)", "\n" + text)
-    dim, points, blocks = 0, None, []
+    dim = 0
+    points = None
+    blocks = []
     keywords = [keyword.lower() for keyword in pieces[::2]]
     if keywords.count("vertices") > 1:
         raise unsupported("a Medit file with several meshes", "Give each a file of its own")
@@ -76,7 +78,8 @@ def read_freefem(path: Path) -> RawMesh:
     values = parse(text)
     vertices, count, facets = whole(values[:3]).tolist()
     dim = 3 if len(text.strip().split("\n", 2)[1].split()) == 4 else 2
-    middle, end = 3 + (dim + 1) * vertices, len(values) - (dim + 1) * facets
+    middle = 3 + (dim + 1) * vertices
+    end = len(values) - (dim + 1) * facets
     cells = whole(table(values[middle:end], count, dim + 2)[:, :-1]) - 1
     points = table(values[3:middle], vertices, dim + 1)[:, :-1]
     return RawMesh(points, [("triangle" if dim == 2 else "tetra", cells)])
@@ -129,7 +132,8 @@ def _corner_nodes(section: str, count: int, blocks: Blocks) -> np.ndarray:
     space = _MFEM_NODES.match(section)
     if not space or not re.match(r"H1|Linear$|Quadratic$|Cubic$", space[1]):
         raise unsupported("an MFEM mesh with periodic or discontinuous nodes", _MFEM_REMEDY)
-    values, dim = parse(section[space.end() :]), int(space[2])
+    values = parse(section[space.end() :])
+    dim = int(space[2])
     degree = {"Linear": 1, "Quadratic": 2, "Cubic": 3}.get(space[1]) or int(space[1].split("_P")[1])
     # Pyramids have had several spaces, of different sizes.
     if all(family != "pyramid" for family, _ in blocks):

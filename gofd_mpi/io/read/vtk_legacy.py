@@ -55,7 +55,8 @@ def read_vtk_legacy(path: Path) -> RawMesh:
         raise MeshError(f"{TRUNCATED}: it has no POINTS")
     cursor = _Cursor(data[start.start() :], header[1].upper() == b"BINARY")
     _, count, kind = cursor.words()
-    points, lists = cursor.array(3 * int(count), kind).reshape(-1, 3), []
+    points = cursor.array(3 * int(count), kind).reshape(-1, 3)
+    lists = []
     while (keyword := cursor.peek()) in ("cells", *_POLYDATA):
         connectivity, ends = _cell_list(cursor)
         if keyword != "cells":
@@ -80,7 +81,9 @@ class _Cursor:
     """A cursor reads a legacy file's keywords, and their arrays as text or big-endian bytes."""
 
     def __init__(self, data: bytes, binary: bool) -> None:
-        self.data, self.position, self.word_ends = data, 0, None
+        self.data = data
+        self.position = 0
+        self.word_ends = None
         if not binary:
             blank = np.frombuffer(data + b" ", np.uint8) <= ord(" ")
             self.word_ends = np.flatnonzero(blank[1:] > blank[:-1]) + 1
@@ -93,12 +96,14 @@ class _Cursor:
         return decode(line[1]).split() or [""]
 
     def peek(self) -> str:
-        position, keyword = self.position, self.words()[0].lower()
+        position = self.position
+        keyword = self.words()[0].lower()
         self.position = position
         return keyword
 
     def array(self, count: int, kind: str) -> np.ndarray:
-        dtype, start = _DTYPES[kind.lower().removeprefix("vtk")], self.position
+        dtype = _DTYPES[kind.lower().removeprefix("vtk")]
+        start = self.position
         if count <= 0:
             return np.empty(0)
         if self.word_ends is None:
@@ -134,7 +139,8 @@ def _attributes(cursor: _Cursor) -> tuple[dict[str, dict[str, np.ndarray]], str]
             name = keyword
             _, name, *rest = cursor.words()
             if keyword in arrays:
-                current, count = arrays[keyword], int(name)
+                current = arrays[keyword]
+                count = int(name)
             elif keyword == "field":
                 for _ in range(int(rest[0])):
                     name, components, tuples, kind = cursor.words()

@@ -48,10 +48,12 @@ def read_pieces(path: Path) -> list[RawMesh]:
 class _File:
     def __init__(self, path: Path) -> None:
         data = read_plain(path)
-        self.appended, self.is_raw = b"", False
+        self.appended = b""
+        self.is_raw = False
         if match := re.search(rb"<AppendedData([^>]*)>\s*_", data):
             # Raw bytes are not XML.
-            self.appended, self.is_raw = data[match.end() :], b"base64" not in match[1]
+            self.appended = data[match.end() :]
+            self.is_raw = b"base64" not in match[1]
             data = data[: match.start()] + b"</VTKFile>"
         self.root = parsing.parse_xml(data)
         if not re.fullmatch("P?(UnstructuredGrid|PolyData)", self.root.get("type", "")):
@@ -96,7 +98,8 @@ class _File:
 
     def _payload(self, data: bytes) -> bytes:
         """Return the bytes after a header of sizes, decompressed."""
-        stream, size_type = Stream(data, self.order), _dtype(self.root.get("header_type", "UInt32"))
+        stream = Stream(data, self.order)
+        size_type = _dtype(self.root.get("header_type", "UInt32"))
         if not (compressor := self.root.get("compressor")):
             return stream.raw(*stream.integers(1, size_type))
         if compressor == "vtkZLibDataCompressor":

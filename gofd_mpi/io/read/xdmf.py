@@ -65,7 +65,8 @@ class Document:
     """A document lists its `grids` when it is opened, and reads their arrays only on demand."""
 
     def __init__(self, path: Path) -> None:
-        self.tree, self.ignored = Tree(path), Counter[str]()
+        self.tree = Tree(path)
+        self.ignored = Counter[str]()
         self.grids = [
             grid
             for root in self.tree.children(self.tree.root, "Xdmf")
@@ -141,10 +142,12 @@ class Document:
         family = _FAMILIES.get(kind.removeprefix("poly")[:3])
         if (kind != "mixed" and family is None) or "Order" in topology.attrib:
             raise unsupported(f"the XDMF topology '{kind}'" + " with an Order" * bool(family))
-        values, blocks = whole(self._data(topology)[0]), []
+        values = whole(self._data(topology)[0])
+        blocks = []
         if family is None:
             for run in records(values.ravel(), _mixed_layout):
-                code, cells = run[0, 0], run[:, 1 + (run[0, 0] <= 3) :]
+                code = run[0, 0]
+                cells = run[:, 1 + (run[0, 0] <= 3) :]
                 blocks.append((_MIXED[code][0], segments(cells) if code == _POLYLINE else cells))
         else:
             size = kind.partition("_")[2] or topology.get("NodesPerElement") or FAMILIES[family][1]
@@ -158,7 +161,8 @@ class Document:
         return [self._array(item) for item in items]
 
     def _array(self, item: Element) -> np.ndarray:
-        shape, storage = whole(parse(item.get("Dimensions", ""))).tolist(), setting(item, "Format")
+        shape = whole(parse(item.get("Dimensions", ""))).tolist()
+        storage = setting(item, "Format")
         if (kind := setting(item, "ItemType")) == "hyperslab":
             ranges, values = self._data(item)
             starts, steps, counts = whole(ranges).reshape(3, -1)

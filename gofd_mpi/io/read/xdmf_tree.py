@@ -49,7 +49,8 @@ class Tree:
             return [element]
         if not depth:
             raise MeshError("its includes go round in a circle")
-        name, pointer = element.get("href"), element.get("xpointer", "element(/1)").strip()
+        name = element.get("href")
+        pointer = element.get("xpointer", "element(/1)").strip()
         document = self._document(self.file(element, name) if name else self._origins[element])
         if steps := re.fullmatch(r"element\(((?:/\d+)+)\)", pointer):
             targets = [document]

@@ -26,7 +26,8 @@ from gofd_mpi.parallel.runtime import MPI
 
 Arrays = dict[str, np.ndarray]
 
-_FIELD, _EXTRA = "field_", "extra_"
+_FIELD = "field_"
+_EXTRA = "extra_"
 
 
 @collective
@@ -42,7 +43,8 @@ def save(
     `metadata`, which must fit JSON, is rank 0's. Each of the `extra_arrays` is stored with all
     ranks' rows in turn. `plain_fields` are vertex values that scripts can read, like u.
     """
-    mesh, comm = function.mesh, function.mesh.comm
+    mesh = function.mesh
+    comm = function.mesh.comm
     path = check_destination(comm, path, "archive")
     # Mapping to the file's coordinates and back would round them.
     axes = {f"axis {k}": column for k, column in enumerate(mesh.points.T)}
@@ -99,7 +101,8 @@ def _mesh(comm: MPI.Comm, contents: Contents) -> LocalMesh:
     spare_ids = _array(contents, "spare_ids", "i", None)
     parents = _array(contents, "spare_parents", "i", contents.large["spare_ids"].total, 2)
     ids, corners = np.unique(cells, return_inverse=True)
-    indices, file_dim = np.concatenate([ids, spare_ids]), points.shape[1]
+    indices = np.concatenate([ids, spare_ids])
+    file_dim = points.shape[1]
     is_sound = (
         1 <= dim <= file_dim <= 3
         and contents.large["cells"].total
@@ -138,7 +141,8 @@ def _mesh(comm: MPI.Comm, contents: Contents) -> LocalMesh:
 
 def _exposed_once_oriented(mesh: LocalMesh) -> np.ndarray:
     """Return the marks of the boundary facets, for cells in which two corners may have swapped."""
-    is_swapped, bits = oriented_cells(mesh)[:, 0] != mesh.cells[:, 0], mesh.exposed
+    is_swapped = oriented_cells(mesh)[:, 0] != mesh.cells[:, 0]
+    bits = mesh.exposed
     return np.where(is_swapped & (bits & 1 != bits >> 1 & 1), bits ^ 3, bits)
 
 

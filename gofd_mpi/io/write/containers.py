@@ -174,7 +174,8 @@ def _checksums(comm: MPI.Comm, large: Mapping[str, Rows]) -> dict[str, list[Any]
     """Return each dataset's shape, and a hash of it that does not depend on who has which rows."""
     sums = np.zeros(len(large), np.uint64)
     for k, rows in enumerate(large.values()):
-        entries, first = rows.values.ravel(), rows.start * int(np.prod(rows.shape[1:]))
+        entries = rows.values.ravel()
+        first = rows.start * int(np.prod(rows.shape[1:]))
         for chunk in chunks(len(entries), 2**18):
             bits = (
                 entries[chunk].astype("f8" if entries.dtype.kind == "f" else "i8").view(np.uint64)

@@ -115,7 +115,8 @@ def as_meshio(whole: WholeMesh) -> Any:
 def _write_with_meshio(path: Path, whole: WholeMesh, module: str, options: dict[str, Any]) -> None:
     import meshio
 
-    dim, mesh = whole.cells.shape[1] - 1, as_meshio(whole)
+    dim = whole.cells.shape[1] - 1
+    mesh = as_meshio(whole)
     # Legacy VTK ends a name at a blank, and Gmsh at a quote.
     special = r"[\s%]" if module == "vtk" else r'["\n]'
     mesh.point_data = {

@@ -24,8 +24,10 @@ _PANEL = 0.62  # Each of several plots has this part of the size of a single one
 _LEVELS = 20  # A plot has about this many contour levels.
 _CONSTANT = 1e-6  # A function that varies by less than this fraction is drawn as a constant.
 _HALO = 4  # Values are extended this many pixels beyond the domain.
-_MOST_ELONGATED = 8  # A narrower section is stretched, or its contours could not be seen.
-_BULK, _TOWERING = 0.995, 4  # A peak so many times this quantile of the pixels is cut off.
+_MAX_ELONGATED = 8  # A narrower section is stretched, or its contours could not be seen.
+# A peak so many times this quantile of the pixels is cut off.
+_BULK = 0.995
+_TOWERING = 4
 _NEGLIGIBLE = 0.01  # An undershoot of this fraction does not make a function signed.
 
 
@@ -47,14 +49,18 @@ def plot(
 
 
 def _draw(pictures: dict[str, Any], dim: int, path: pathlib.Path | None, ax: Any) -> Any:
-    count, first = len(pictures), next(iter(pictures.values()))
+    count = len(pictures)
+    first = next(iter(pictures.values()))
     columns = count if count < 4 else math.ceil(math.sqrt(count))
-    shape, size = (-(-count // columns), columns), (4.5, 3.0) if dim == 1 else (4.8, 4.0)
+    shape = (-(-count // columns), columns)
+    size = (4.5, 3.0) if dim == 1 else (4.8, 4.0)
     if count > 1:
         size = _PANEL * size[0] * columns, _PANEL * size[1] * shape[0]
     elif dim == 3 and (ax is None or np.size(ax) > 1):
         tallest = np.clip(max(map(_slope, first)), 0.6, 1.5)
-        count, shape, size = 3, (1, 3), (7.5, 0.95 + 1.7 * tallest)
+        count = 3
+        shape = (1, 3)
+        size = (7.5, 0.95 + 1.7 * tallest)
     with panels(count, shape, size, path, ax) as axes:
         if dim == 2 and ax is None:  # The bars are then as tall as the plots.
             axes[0].figure.set_layout_engine("compressed")
@@ -75,8 +81,10 @@ def plot_mesh(mesh: LocalMesh, path: PathLike | None = None, ax: Any = None) -> 
     """Draw the cells of a mesh, or in 3D its surface, and return the axes on rank 0."""
     path = None if path is None else check_destination(mesh.comm, path, "plot")
     cells = mesh.boundary_facets()[0] if mesh.dim == 3 else mesh.cells
-    corners, labels = gather_rows(mesh.comm, mesh.points[cells]), axis_labels(mesh)
-    title, drawn = f"{mesh.num_vertices:,} vertices, {mesh.num_cells:,} cells", None
+    corners = gather_rows(mesh.comm, mesh.points[cells])
+    labels = axis_labels(mesh)
+    title = f"{mesh.num_vertices:,} vertices, {mesh.num_cells:,} cells"
+    drawn = None
     with fail_together(mesh.comm):
         if mesh.comm.rank == 0:
             size = (4.5, 1.2 if mesh.dim == 1 else 4.2)
@@ -91,7 +99,8 @@ def _draw_cells(axes: Any, corners: np.ndarray) -> None:
     from matplotlib.collections import PolyCollection
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-    lower, upper = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+    lower = corners.min(axis=(0, 1))
+    upper = corners.max(axis=(0, 1))
     style = {"facecolors": "#dbe6f2", "edgecolors": "#24486e"}
     width = min(0.6, 15 / math.sqrt(len(corners)))
     if len(lower) == 1:
@@ -135,7 +144,7 @@ def draw_sections(group: Sequence["Axes"], sections: Sequence[Section]) -> None:
             collection.sticky_edges.x.clear()
             collection.sticky_edges.y.clear()
         slope = _slope(section)
-        shown = np.clip(slope, 1 / _MOST_ELONGATED, _MOST_ELONGATED)
+        shown = np.clip(slope, 1 / _MAX_ELONGATED, _MAX_ELONGATED)
         axes.set_aspect(1 if shown == slope else shown ** (2 / 3) / slope)
         axes.margins(0.03)
         axes.set(xlabel=f"${section.labels[0]}$", ylabel=f"${section.labels[1]}$")
@@ -156,7 +165,8 @@ def _colour_scale(sections: Sequence[Section]) -> tuple[np.ndarray, str, bool]:
     from matplotlib.ticker import MaxNLocator
 
     values = np.concatenate([np.append(section.u, section.limits) for section in sections])
-    low, high = np.nanmin(values), np.nanmax(values)
+    low = np.nanmin(values)
+    high = np.nanmax(values)
     # A point source's peak would leave all else in one colour.
     bulk = max(np.nanquantile(abs(values), _BULK), (1 - _BULK) * max(-low, high))
     if is_cut := max(-low, high) > _TOWERING * bulk and high - low > bulk:
@@ -165,13 +175,18 @@ def _colour_scale(sections: Sequence[Section]) -> tuple[np.ndarray, str, bool]:
     if size == 0:
         return np.linspace(-1, 1, _LEVELS + 2), "RdBu_r", False
     if min(-low, high) > _NEGLIGIBLE * size:
-        low, high, colours = -size, size, "RdBu_r"
+        low = -size
+        high = size
+        colours = "RdBu_r"
     elif high == size:
-        low, colours = max(low, 0), "viridis"
+        low = max(low, 0)
+        colours = "viridis"
     else:
-        high, colours = min(high, 0), "viridis_r"
+        high = min(high, 0)
+        colours = "viridis_r"
     if high - low < _CONSTANT * size:
-        low, high = low - size / 10, high + size / 10
+        low = low - size / 10
+        high = high + size / 10
     return MaxNLocator(_LEVELS, steps=[1, 2, 5, 10]).tick_values(low, high), colours, is_cut
 
 
@@ -192,7 +207,8 @@ def _loops(segments: np.ndarray) -> "Path":
 
     following = np.empty(len(segments), int)
     following[np.lexsort(segments[:, 1].T)] = np.lexsort(segments[:, 0].T)
-    unused, loops = dict(enumerate(following.tolist())), []
+    unused = dict(enumerate(following.tolist()))
+    loops = []
     while unused:
         loop = list(unused.popitem())
         while loop[-1] in unused:

@@ -12,7 +12,8 @@ from gofd_mpi.parallel.collective import collective, global_any, global_max, glo
 from gofd_mpi.parallel.routing import gather_rows
 
 # These numbers are all a matter of taste.
-_CURVE_POINTS, _LEAST_PER_INTERVAL = 2000, 100
+_CURVE_POINTS = 2000
+_MIN_PER_INTERVAL = 100
 _RASTER_POINTS = {2: 400, 3: 200}  # Each side has this many, by the dimension of the mesh.
 _TIE = 1e-6  # Values within this fraction of the largest are peaks too.
 
@@ -55,7 +56,7 @@ def sample_curve(function: MeshFunction) -> Curve | None:
     """Return a 1D function on rank 0, and None elsewhere."""
     mesh = function.mesh
     ends = np.sort(gather_rows(mesh.comm, _outward_facets(mesh).ravel())).reshape(-1, 2)
-    count = max(_CURVE_POINTS // max(len(ends), 1), _LEAST_PER_INTERVAL)
+    count = max(_CURVE_POINTS // max(len(ends), 1), _MIN_PER_INTERVAL)
     # The points crowd towards the ends, where u is steep.
     t = np.sin(np.linspace(0, np.pi / 2, count)) ** 2
     x = ends @ [1 - t, t]
@@ -66,8 +67,11 @@ def sample_curve(function: MeshFunction) -> Curve | None:
 @collective
 def sample_sections(function: MeshFunction) -> list[Section]:
     """Return one section in 2D and three in 3D on rank 0, and none elsewhere."""
-    mesh, comm = function.mesh, function.mesh.comm
-    values, facets, labels = function.at_vertices(), _outward_facets(mesh), axis_labels(mesh)
+    mesh = function.mesh
+    comm = function.mesh.comm
+    values = function.at_vertices()
+    facets = _outward_facets(mesh)
+    labels = axis_labels(mesh)
     limits = global_min(comm, values), global_max(comm, values)
     peak = _peak(mesh.with_fields(size=abs(values)))
     sections = []
@@ -75,7 +79,8 @@ def sample_sections(function: MeshFunction) -> list[Section]:
         axes = [axis for axis in range(mesh.dim) if axis != normal]
         segments = facets if normal is None else _cut(facets, normal, peak[normal])[..., axes]
         outline = gather_rows(comm, segments)
-        sides, targets = np.empty((2, 0)), np.empty((0, mesh.dim))
+        sides = np.empty((2, 0))
+        targets = np.empty((0, mesh.dim))
         if comm.rank == 0:
             box = outline.min(axis=(0, 1)), outline.max(axis=(0, 1))
             sides = _pixel_centres(*box, _RASTER_POINTS[mesh.dim])
@@ -125,8 +130,10 @@ def _cut(triangles: np.ndarray, normal: int, level: float) -> np.ndarray:
     Corners in the plane count as below it, and both triangles at an edge get the same bits.
     """
     above = triangles[..., normal] > level
-    next_corners, next_above = np.roll(triangles, -1, axis=1), np.roll(above, -1, axis=1)
-    rising, falling = ~above & next_above, above & ~next_above
+    next_corners = np.roll(triangles, -1, axis=1)
+    next_above = np.roll(above, -1, axis=1)
+    rising = ~above & next_above
+    falling = above & ~next_above
     low = np.stack([triangles[rising], next_corners[falling]], axis=1)
     high = np.stack([next_corners[rising], triangles[falling]], axis=1)
     return low + (high - low) * ((level - low[..., normal]) / (high - low)[..., normal])[..., None]
@@ -134,7 +141,8 @@ def _cut(triangles: np.ndarray, normal: int, level: float) -> np.ndarray:
 
 def axis_labels(mesh: LocalMesh) -> list[str]:
     """Name each coordinate as the mesh's file does, or with a prime if it is none of those."""
-    origin, labels = mesh.embedding.origin, []
+    origin = mesh.embedding.origin
+    labels = []
     for name, direction in zip("xyz", mesh.embedding.axes, strict=False):
         along = direction.argmax()
         labels.append("xyz"[along] if direction[along] == 1 and not origin[along] else f"{name}'")

@@ -29,7 +29,8 @@ class TimeSeries:
     """
 
     def __init__(self, comm: MPI.Comm, path: PathLike, resume_from: float | None = None) -> None:
-        self._comm, self._path = comm, check_destination(comm, path, "series")
+        self._comm = comm
+        self._path = check_destination(comm, path, "series")
         self._folder = folder_of(self._path)
         self._is_pvd = self._path.suffix.lower() == ".pvd"
         self._steps: list[Step] = []  # Only rank 0 keeps them.

@@ -24,7 +24,8 @@ _IDS = "vertex_id"
 @collective
 def write_pvtu(mesh: LocalMesh, path: Path, metadata: Metadata) -> None:
     """Write a piece for each rank that has cells, in a folder beside the index."""
-    comm, folder = mesh.comm, folder_of(path)
+    comm = mesh.comm
+    folder = folder_of(path)
     has_cells = comm.allgather(len(mesh.cells) > 0)
     names = [f"{rank}.vtu" for rank in np.flatnonzero(has_cells)]
     fields = {**mesh.fields, _IDS: mesh.ids}

@@ -18,7 +18,8 @@ _TOPOLOGIES = {1: "Polyline", 2: "Triangle", 3: "Tetrahedron"}
 @collective
 def write_xdmf(mesh: LocalMesh, path: Path, metadata: Metadata) -> None:
     """Write the index `path`, and the HDF5 file beside it."""
-    comm, data = mesh.comm, heavy_data_of(path)
+    comm = mesh.comm
+    data = heavy_data_of(path)
     cells, points, fields = mesh_rows(mesh)
     datasets = {"cells": cells, "points": points}
     datasets |= {_dataset_of(name): rows for name, rows in fields.items()}

@@ -29,7 +29,8 @@ _CHEAP_FOR_FFT = {1: 2**23, 2: 2**26, 3: 2**27}
 # The other two kernels resolve ψ's cusp, so their errors fall as 1/M² whatever s is.
 _ENOUGH_FOR_OTHERS = {1: 2**14, 2: 2**24, 3: 2**27}
 # The range of the fft kernel's samples for each grid point is a matter of taste too.
-_LEAST_OVERSAMPLING, _MOST_OVERSAMPLING = {1: 16, 2: 64, 3: 64}, 4096
+_MIN_OVERSAMPLING = {1: 16, 2: 64, 3: 64}
+_MAX_OVERSAMPLING = 4096
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,8 @@ class Kernel:
 
 def axis_points(name: str, points: int | None, shape: Sequence[int]) -> list[int]:
     """Return M for each axis: `points`, or else a default that follows the grid."""
-    dim, size = len(shape), math.prod(shape)
+    dim = len(shape)
+    size = math.prod(shape)
     if points is not None:
         if points < max(shape):
             raise InputError(
@@ -111,8 +113,8 @@ def axis_points(name: str, points: int | None, shape: Sequence[int]) -> list[int
     if name != "fft":
         return _spread(max(_ENOUGH_FOR_OTHERS[dim], 4**dim * size), [3 * n for n in shape])
     # The rule makes the domain repeat every M points, so its error follows samples / size.
-    cheap = min(_CHEAP_FOR_FFT[dim], _MOST_OVERSAMPLING * size)
-    return _spread(max(cheap, _LEAST_OVERSAMPLING[dim] * size), [2 * n for n in shape])
+    cheap = min(_CHEAP_FOR_FFT[dim], _MAX_OVERSAMPLING * size)
+    return _spread(max(cheap, _MIN_OVERSAMPLING[dim] * size), [2 * n for n in shape])
 
 
 def _spread(samples: int, least: Sequence[int]) -> list[int]:

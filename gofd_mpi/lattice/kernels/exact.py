@@ -21,8 +21,10 @@ _RECURRENCE_LENGTH = 256  # So is the offset at which Stirling's series takes ov
 
 # Debye's expansion runs in powers of 1/r, r = √(p² + 4t²). The radii are a matter of taste,
 # and the orders and the length of the power series follow from them, to reach rounding error.
-_NEAR_RADIUS, _NEAR_ORDER = 40, 12
-_FAR_RADIUS, _FAR_ORDER = 1000, 4
+_NEAR_RADIUS = 40
+_NEAR_ORDER = 12
+_FAR_RADIUS = 1000
+_FAR_ORDER = 4
 _SERIES_TERMS = 60
 
 # Smaller values count as zero. This is derived: a product of four stays clear of slow subnormals.
@@ -55,7 +57,8 @@ def closed_form(s: float, offsets: range) -> np.ndarray:
     near = np.cumprod(np.r_[first, (p - s) / (p + s + 1)])
     # Further out the recurrence would gather rounding errors, and Stirling's series has none.
     far = np.arange(max(offsets.start, len(near)), offsets.stop, dtype=float)
-    cubic, inverse = s * (s + 0.5) * (s + 1), 1 / (far * far)
+    cubic = s * (s + 0.5) * (s + 1)
+    inverse = 1 / (far * far)
     inverse *= cubic / 3 + cubic * (s * s + s - 1 / 3) / 10 * inverse
     np.exp(inverse, out=inverse)
     inverse *= -math.gamma(2 * s + 1) * math.sin(math.pi * min(s, 1 - s)) / math.pi
@@ -118,7 +121,8 @@ def heat_kernel(times: np.ndarray, offsets: range) -> np.ndarray:
     """
     p = np.arange(offsets.start, offsets.stop, dtype=float)
     values = _debye(2 * times[:, None], p)
-    early, near = 2 * times < _NEAR_RADIUS, p[p < _NEAR_RADIUS]
+    early = 2 * times < _NEAR_RADIUS
+    near = p[p < _NEAR_RADIUS]
     if len(near):
         t = times[early, None]
         series = np.exp(-2 * t) * t**near * _power_series(times[early], near.astype(int))

@@ -40,7 +40,8 @@ class UniformRule:
 
     def __call__(self, lines: np.ndarray, offsets: range) -> np.ndarray:
         """Turn (k, nodes) samples into (k, offsets) coefficients, for offsets below M."""
-        period, half = self._plan.input_array, len(self.nodes)
+        period = self._plan.input_array
+        half = len(self.nodes)
         step, points = period.shape
         p = np.arange(offsets.start, offsets.stop)
         # Beyond M/2 the coefficients repeat backwards. A slice is much faster where it will do.
@@ -84,7 +85,8 @@ class ClusteredRule:
         values = np.zeros((len(lines) * len(coarse), len(fine)))
         for start in range(0, len(self.nodes), _NODES_AT_ONCE):
             some = slice(start, start + _NODES_AT_ONCE)
-            nodes, weights = self.nodes[some], self._weights[some]
+            nodes = self.nodes[some]
+            weights = self._weights[some]
             for wave, sign in terms:
                 shifted = lines[:, None, some] * (sign * weights * wave(np.outer(coarse, nodes)))
                 values += shifted.reshape(-1, len(nodes)) @ wave(np.outer(nodes, fine))

@@ -63,12 +63,14 @@ def _entries(
     power = dim + 2 * s
     previous = max([0, *comm.allgather(squares.max(initial=0))[: comm.rank]])
     radii = np.sqrt(np.r_[previous, squares])
-    starts, widths = radii[:-1, None], np.diff(radii)[:, None]
+    starts = radii[:-1, None]
+    widths = np.diff(radii)[:, None]
     pieces = np.empty(len(squares))
     nodes, weights = special.roots_sh_legendre(gauss_points)
     step = _NODES_AT_ONCE // gauss_points
     for first in range(0, len(pieces), step):
-        start, width = starts[first : first + step], widths[first : first + step]
+        start = starts[first : first + step]
+        width = widths[first : first + step]
         beyond = width * nodes
         integrand = (start + beyond) ** (power - 1) * _mean_wave(dim, start, beyond)
         pieces[first : first + step] = width[:, 0] * (integrand @ weights)

@@ -18,7 +18,9 @@ from gofd_mpi.mesh.geometry import corner_chunks, heights, scaled_gradients, sig
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import collective, global_sum
 
-THETA, P = 1 / 3, 3 / 2  # These are the customary values for Huang's functional.
+# These are the customary values for Huang's functional.
+THETA = 1 / 3
+P = 3 / 2
 
 _BARRIER_ONSET = 0.5  # The barrier starts at this ratio of floor to height, a matter of taste.
 _BARRIER_WEIGHT = 0.5  # Its weight against the other terms is a matter of taste too.
@@ -31,8 +33,10 @@ class Functional:
     """
 
     def __init__(self, reference: LocalMesh, floors: np.ndarray) -> None:
-        self.reference, self.floors = reference, floors
-        points, cells = reference.points, reference.cells
+        self.reference = reference
+        self.floors = floors
+        points = reference.points
+        cells = reference.cells
         self.measures = signed_measures(points, cells)
         self.onsets = np.maximum(_BARRIER_ONSET, floors / heights(points, cells))
 
@@ -101,7 +105,8 @@ class Cells:
         RᵀR is the Gauss–Newton part of the Hessian: the second derivatives by Y, by log v and by
         the depths, with these taken as linear in the corners.
         """
-        dim, q = self._dim, self._dim * P / 2
+        dim = self._dim
+        q = self._dim * P / 2
         gradients = self._gradients.transpose(1, 0, 2)
         d_distance = self._slopes / (dim + 1)
         d_volume = gradients + (self._rates[0] + (dim - 1) * self._rates[1]) * d_distance

@@ -52,7 +52,8 @@ class BoundaryDistance:
         """Return the distances of (n, d) points: exact near the boundary, and at most 1/9 over."""
         best = np.full(len(points), np.inf)
         for tree, corners, radii in self._groups:
-            pending, seen = np.arange(len(points)), 0
+            pending = np.arange(len(points))
+            seen = 0
             while len(pending) and seen < tree.n:
                 count = min(max(4 * seen, 4), tree.n)
                 unsettled = np.empty(len(pending), bool)
@@ -66,7 +67,8 @@ class BoundaryDistance:
                     )
                     best[batch] = np.minimum(best[batch], found.min(axis=1))
                     unsettled[chunk] = reach[:, -1] - radii.max() < _SLACK * best[batch]
-                pending, seen = pending[unsettled], count
+                pending = pending[unsettled]
+                seen = count
         return best
 
 
@@ -164,7 +166,9 @@ class Metric:
         Returns the (2, k) square roots of its eigenvalues, across and along the boundary, and the
         derivatives of their logarithms by δ.
         """
-        s, dim, linear = self.s, len(centres), self.distance
+        s = self.s
+        dim = len(centres)
+        linear = self.distance
         slopes = linear.slopes[:, chunk]
         moved = linear.values[chunk] + (slopes * (centres - linear.centres[:, chunk])).sum(axis=0)
         delta = np.maximum(moved, 0) + self.offset

@@ -101,7 +101,8 @@ def _step_length(
     functional: Functional, metric: Metric, points: np.ndarray, step: np.ndarray, fall: float
 ) -> float:
     """Halve the step until the functional falls enough; return 0 if there is nothing to gain."""
-    length, value = 1.0, functional.value(points, metric)
+    length = 1.0
+    value = functional.value(points, metric)
     while length * fall > _TOLERANCE * value:
         if functional.value(points + length * step, metric) < value - _ARMIJO * length * fall:
             return length
@@ -115,11 +116,13 @@ def free_directions(mesh: LocalMesh) -> np.ndarray:
 
     It is the identity inside, projects onto a flat face or a straight edge, and is zero elsewhere.
     """
-    dim, copies = mesh.dim, mesh.vertex_copies()
+    dim = mesh.dim
+    copies = mesh.vertex_copies()
     # There is one entry for each vertex of each boundary facet.
     opposite, corner = np.nonzero(~np.eye(dim + 1, dtype=bool))
     cell, pair = np.nonzero(mesh.exposed[:, None] >> opposite & 1)
-    vertex, entry = mesh.cells[cell, corner[pair]], np.arange(len(cell))
+    vertex = mesh.cells[cell, corner[pair]]
+    entry = np.arange(len(cell))
     gradients, determinants = scaled_gradients(mesh.points[mesh.cells[cell]].T)
     normals = gradients[:, opposite[pair], entry].T
     areas = np.linalg.norm(normals, axis=1, keepdims=True)
@@ -154,7 +157,8 @@ def move_vertices(mesh: LocalMesh, points: np.ndarray) -> LocalMesh:
 
 
 def _interpolated_fields(mesh: LocalMesh, points: np.ndarray) -> dict[str, np.ndarray]:
-    copies, probe = mesh.vertex_copies(), Probe(mesh)
+    copies = mesh.vertex_copies()
+    probe = Probe(mesh)
     old = np.stack(list(mesh.fields.values()), axis=1)
     moved = (points != mesh.points).any(axis=1)
     asking = np.flatnonzero(moved & copies.is_first())
@@ -163,7 +167,8 @@ def _interpolated_fields(mesh: LocalMesh, points: np.ndarray) -> dict[str, np.nd
     # extrapolated from two points just inside.
     cell = np.empty(len(points), int)
     cell[mesh.cells] = np.arange(len(mesh.cells))[:, None]
-    targets, sliding = points[asking], mesh.on_boundary[asking]
+    targets = points[asking]
+    sliding = mesh.on_boundary[asking]
     inset = _INSET * (points[mesh.cells[cell[asking]]].mean(axis=1) - targets) * sliding[:, None]
     new = np.zeros_like(old)
     new[asking] = probe(old, targets + inset)[0]
@@ -174,7 +179,8 @@ def _interpolated_fields(mesh: LocalMesh, points: np.ndarray) -> dict[str, np.nd
 
 def _moved_spare(mesh: LocalMesh, points: np.ndarray) -> SpareVertices | None:
     """Let merged vertices and second-order nodes follow the vertices that they stand for."""
-    comm, spare = mesh.comm, mesh.spare
+    comm = mesh.comm
+    spare = mesh.spare
     wanted = np.isin(mesh.ids, comm.bcast(np.unique(spare.parents) if spare else []))
     ids, first = np.unique(gather_rows(comm, mesh.ids[wanted]), return_index=True)
     shifts = gather_rows(comm, (points - mesh.points)[wanted])[first] @ mesh.embedding.axes

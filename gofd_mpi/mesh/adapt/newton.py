@@ -13,7 +13,9 @@ from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.routing import Ownership
 from gofd_mpi.parallel.runtime import PETSc
 
-_RTOL, _MOST_ITERATIONS = 1e-3, 2000  # By taste, this suffices for a step that is damped anyway.
+# By taste, this suffices for a step that is damped anyway.
+_RTOL = 1e-3
+_MAX_ITERATIONS = 2000
 
 
 @collective
@@ -22,7 +24,9 @@ class NewtonSystem(RunContext):
 
     def __init__(self, mesh: LocalMesh, projectors: np.ndarray) -> None:
         super().__init__(mesh.comm)
-        comm, dim, self._projectors = mesh.comm, mesh.dim, projectors
+        comm = mesh.comm
+        dim = mesh.dim
+        self._projectors = projectors
         self._blocked = np.einsum("nii->n", projectors) < dim - 0.5
         copies = mesh.vertex_copies()
         owners = copies.sum(copies.is_first() * comm.rank).astype(int)
@@ -45,14 +49,15 @@ class NewtonSystem(RunContext):
         # An incomplete factorisation is exact on a chain, but can be indefinite on other meshes.
         self._solver = conjugate_gradients(self._matrix, "adapt_", "bjacobi" if dim == 1 else "sor")
         self.keep(self._solver).setNormType(PETSc.KSP.NormType.NATURAL)
-        self._solver.setTolerances(rtol=_RTOL, max_it=_MOST_ITERATIONS)
+        self._solver.setTolerances(rtol=_RTOL, max_it=_MAX_ITERATIONS)
 
     def solve(self, pieces: Iterable[Cells]) -> tuple[np.ndarray, float]:
         """Return the (n, d) step, and the rate at which the functional falls along it."""
         gradient = np.zeros(self._projectors.shape[:2])
         if self._matrix.assembled:
             # If it were only zeroed, SOR in PETSc 3.25 would keep the inverses of its old blocks.
-            used, self._matrix = self._matrix, self._empty_matrix()
+            used = self._matrix
+            self._matrix = self._empty_matrix()
             self._solver.setOperators(self._matrix)
             used.destroy()
         for cells in pieces:
@@ -73,7 +78,8 @@ class NewtonSystem(RunContext):
         return self._vertices.with_ghosts(step), self._step.dot(self._force)
 
     def _empty_matrix(self) -> PETSc.Mat:
-        sizes, dim = (self._size, self._size), self._projectors.shape[1]
+        sizes = (self._size, self._size)
+        dim = self._projectors.shape[1]
         matrix = PETSc.Mat().createBAIJ(sizes, dim, nnz=self._row_lengths, comm=self.comm)
         # A rank with no rows would otherwise differ in this option, and assembly would hang.
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)

@@ -25,17 +25,24 @@ class BoxTree:
         while stack:
             level, other_level, ours, theirs = stack.pop()
             for row in range(2 * dim):
-                first, second = self.levels[level][row], other.levels[other_level][row - dim]
+                first = self.levels[level][row]
+                second = other.levels[other_level][row - dim]
                 meet = first[ours] <= -second[theirs]
-                ours, theirs = ours[meet], theirs[meet]
-            left, other_left = len(self.levels) - level, len(other.levels) - other_level
+                ours = ours[meet]
+                theirs = theirs[meet]
+            left = len(self.levels) - level
+            other_left = len(other.levels) - other_level
             if left == other_left == 1:
                 yield self.order[ours], other.order[theirs]
                 continue
             if left >= other_left:
-                level, ours, theirs = level + 1, _children(ours), np.repeat(theirs, 2)
+                level = level + 1
+                ours = _children(ours)
+                theirs = np.repeat(theirs, 2)
             else:
-                other_level, ours, theirs = other_level + 1, np.repeat(ours, 2), _children(theirs)
+                other_level = other_level + 1
+                ours = np.repeat(ours, 2)
+                theirs = _children(theirs)
             for start in range(0, len(ours), _BATCH):
                 batch = slice(start, start + _BATCH)
                 stack.append((level, other_level, ours[batch], theirs[batch]))

@@ -14,7 +14,8 @@ from gofd_mpi.mesh.repair.raw import RawMesh
 
 #: A cell is flat below these fractions of its size and of its coordinates. They are derived as a
 #: few hundred and a few times the machine precision, with the factors a matter of taste.
-_FLAT_BY_SIZE, _FLAT_BY_POSITION = 1e-13, 1e-15
+_FLAT_BY_SIZE = 1e-13
+_FLAT_BY_POSITION = 1e-15
 #: In these kinds, the corners are followed by one node for each edge, and then by any others.
 _SECOND_ORDER = {
     *("line3", "triangle6", "triangle7", "quad8", "quad9", "tetra10", "pyramid13", "pyramid14"),
@@ -86,7 +87,8 @@ def named(kind: str, cells: np.ndarray) -> tuple[str, np.ndarray]:
 
 def check_range(cells: np.ndarray, count: int) -> None:
     """Refuse cells that name a vertex other than the `count` that there are."""
-    lowest, highest = cells.min(), cells.max()
+    lowest = cells.min()
+    highest = cells.max()
     if lowest < 0 or highest >= count:
         raise MeshError(
             f"a cell has the vertex index {lowest if lowest < 0 else highest}, which is out of "
@@ -116,7 +118,9 @@ class Flaw(Exception):
 
     def __init__(self, what: str, corners: np.ndarray, remedy: str) -> None:
         super().__init__(what)
-        self.what, self.corners, self.remedy = what, corners, remedy
+        self.what = what
+        self.corners = corners
+        self.remedy = remedy
 
     def describe(self, embedding: Embedding) -> str:
         """Return the message, with the place in the file's coordinates."""
@@ -126,7 +130,8 @@ class Flaw(Exception):
 
 def are_flat(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Return which of the (m, d + 1) simplices have no height beyond rounding."""
-    dim, measures = points.shape[1], abs(signed_measures(points, cells))
+    dim = points.shape[1]
+    measures = abs(signed_measures(points, cells))
     if dim == 1:
         return measures == 0
     # No cell is larger than the mesh, which settles nearly all of them at once.

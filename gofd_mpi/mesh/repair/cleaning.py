@@ -65,7 +65,8 @@ class CleanMesh:
 
 
 #: These are derived from the range of doubles: sixth powers neither overflow nor vanish.
-MAX_COORDINATE, MIN_EXTENT = 1e40, 1e-40
+MAX_COORDINATE = 1e40
+MIN_EXTENT = 1e-40
 
 _NOT_FLAT = {
     1: "the mesh holds only lines, and they are not on one straight line. If only the boundary "
@@ -149,7 +150,8 @@ def _mend(
     """
     flaws = []
     for precision in (Precision(rounding), Precision(rounding, strict=True)):
-        copies, said = [Block(block.family, block.cells) for block in blocks], list[str]()
+        copies = [Block(block.family, block.cells) for block in blocks]
+        said = list[str]()
         try:
             merged_into = _merge(points, used, copies, precision, said)
             cells = _conforming_simplices(points, copies, precision, said)

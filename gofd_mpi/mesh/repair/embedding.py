@@ -6,8 +6,10 @@ import numpy as np
 
 #: A flat mesh may stray from its plane by the first fraction of its width, or by up to the second
 #: if rounding explains it. Both are a matter of taste, as is the number of points sampled for it.
-_WARP, MOST_WARP, _SAMPLE = 1e-6, 1e-3, 100
-_LEAST_PROJECTION = 0.2  # This is derived: one axis always has a squared projection of 1/3 or more.
+_WARP = 1e-6
+MAX_WARP = 1e-3
+_SAMPLE = 100
+_MIN_PROJECTION = 0.2  # This is derived: one axis always has a squared projection of 1/3 or more.
 
 
 @dataclass(frozen=True)
@@ -63,14 +65,16 @@ def along_axes(
     widest = np.argsort(-extents, kind="stable")
     if not _is_thin(extents[widest], dim, rounding, tolerance):
         return None
-    kept, origin = np.sort(widest[:dim]), point.copy()
+    kept = np.sort(widest[:dim])
+    origin = point.copy()
     origin[kept] = 0
     return Embedding(origin, np.eye(len(origin))[kept])
 
 
 def _is_thin(extents: np.ndarray, dim: int, rounding: float, tolerance: float) -> bool:
-    stray, width = extents[dim:].max(initial=0), extents[:dim].min()
-    return stray <= np.clip(2 * rounding, tolerance * width, MOST_WARP * width)
+    stray = extents[dim:].max(initial=0)
+    width = extents[:dim].min()
+    return stray <= np.clip(2 * rounding, tolerance * width, MAX_WARP * width)
 
 
 def flatten(
@@ -90,7 +94,7 @@ def flatten(
     projector = directions[:dim].T @ directions[:dim]
     axes = []
     for _ in range(dim):
-        axis = projector[np.argmax(projector.diagonal() > _LEAST_PROJECTION)]
+        axis = projector[np.argmax(projector.diagonal() > _MIN_PROJECTION)]
         axes.append(axis / np.linalg.norm(axis))
         projector = projector - np.outer(axes[-1], axes[-1])
     basis = np.array(axes)

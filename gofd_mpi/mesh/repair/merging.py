@@ -7,7 +7,9 @@ import numpy as np
 from gofd_mpi.mesh.repair.cells import Block
 
 # These numbers are all a matter of taste.
-_NEIGHBOURS, _MOST_NEIGHBOURS = 6, 1000  # The search for copies of a vertex widens between these.
+# The search for copies of a vertex widens between these.
+_NEIGHBOURS = 6
+_MAX_NEIGHBOURS = 1000
 TOUCHING = 1e-4, 1e-2  # Rounding sets the distance of contact between these fractions of an edge.
 _STRICT = 1e-12  # This is the least fraction of an edge at which things touch strictly.
 _COLLAPSED = 1e-24  # An edge has collapsed if its square is below this fraction of the longest's.
@@ -33,7 +35,8 @@ def representatives(
     points: np.ndarray, used: np.ndarray, blocks: list[Block], precision: Precision
 ) -> np.ndarray:
     """Return for each vertex the first of the `used` ones at its place, which may be itself."""
-    result, sizes = np.arange(len(points)), shortest_edges(points, blocks)
+    result = np.arange(len(points))
+    sizes = shortest_edges(points, blocks)
     result[used] = used[first_at_place(points[used], sizes[used], precision)]
     return result
 
@@ -66,7 +69,7 @@ def first_at_place(points: np.ndarray, sizes: np.ndarray, precision: Precision) 
             ends = labels[crowded[rows]], labels[others[rows, columns]]
             labels = components(len(labels), *ends)[labels]
             crowded = crowded[distances[:, -1] <= reach[crowded]]
-            if not len(crowded) or count >= min(_MOST_NEIGHBOURS, len(distinct)):
+            if not len(crowded) or count >= min(_MAX_NEIGHBOURS, len(distinct)):
                 break
             count = min(4 * count, len(distinct))
         lowest = np.full(len(labels), len(points))

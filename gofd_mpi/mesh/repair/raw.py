@@ -74,7 +74,8 @@ def join(pieces: Sequence[RawMesh]) -> RawMesh:
         return pieces[0]
     width = max(piece.points.shape[1] for piece in pieces)
     points = [padded(piece.points, width) for piece in pieces]
-    blocks, offset = [], 0
+    blocks = []
+    offset = 0
     for piece in pieces:
         for kind, cells in piece.blocks:
             if ((cells < 0) | (cells >= len(piece.points))).any():
@@ -127,7 +128,8 @@ class Labels:
 
     def indices(self, labels: np.ndarray) -> np.ndarray:
         """Return the positions in the file of the nodes with these labels."""
-        labels, known = whole(labels), self._sorted
+        labels = whole(labels)
+        known = self._sorted
         if not len(known):
             raise MeshError("the file has no nodes")
         gapless = int(known[-1]) - int(known[0]) == len(known) - 1
@@ -163,7 +165,8 @@ def from_meshio(mesh: Any) -> RawMesh:
 
 def from_arrays(points: object, cells: object) -> RawMesh:
     """Check the shapes and types of a user's arrays, and name their cell type."""
-    points, cells = _real_array("points", points), _real_array("cells", cells)
+    points = _real_array("points", points)
+    cells = _real_array("cells", cells)
     if points.ndim == 1:
         points = points[:, None]
     if points.ndim != 2 or points.shape[1] not in _KINDS:
@@ -188,11 +191,13 @@ def from_arrays(points: object, cells: object) -> RawMesh:
 
 def _require_mid_edge_nodes(points: np.ndarray, family: str, cells: np.ndarray) -> None:
     """Refuse cells, such as hexagons, that have as many nodes as a second-order one but are not."""
-    edges, corners = np.array(EDGES[family]), FAMILIES[family][1]
+    edges = np.array(EDGES[family])
+    corners = FAMILIES[family][1]
     if cells.shape[1] == corners or cells.min() < 0 or cells.max() >= len(points):
         return
     nodes = points[cells[:: len(cells) // _SAMPLE + 1]].astype(float)
-    first, second = nodes[:, edges[:, 0]], nodes[:, edges[:, 1]]
+    first = nodes[:, edges[:, 0]]
+    second = nodes[:, edges[:, 1]]
     misses = nodes[:, corners : corners + len(edges), None] - (first + second)[:, None] / 2
     distances = np.linalg.norm(misses, axis=3).min(axis=1)
     strays = (distances > _BULGE * np.linalg.norm(first - second, axis=2)).any(axis=1)

@@ -25,7 +25,9 @@ _SEAM_REMEDY = (
 _OVERLAP = "parts of the mesh overlap, or meet along a seam that does not match,"
 # These numbers are all a matter of taste.
 _PARALLEL = 0.95  # Facets lie face to face above this cosine.
-_MARGIN, _RIM = 1e-2, 1e-9  # An edge lies on a facet this far in, and crosses it this far out.
+# An edge lies on a facet this far in, and crosses it this far out.
+_MARGIN = 1e-2
+_RIM = 1e-9
 _NARROW = 0.05  # A gap this much narrower than its facets is more likely a seam than a slit.
 _DEPTH = 0.1  # Contact reaches only this far into a cell, so a thin body's sides stay apart.
 _GRAZING = 1e-14  # A ray misses a facet that it meets at a smaller slope.
@@ -64,7 +66,8 @@ class Boundary:
         cls, points: np.ndarray, simplices: np.ndarray, owners: np.ndarray, precision: Precision
     ) -> "Boundary":
         """Return the facets that lie opposite the last corners of (f, d + 1) simplices."""
-        vertices, apexes = simplices[:, :-1], simplices[:, -1]
+        vertices = simplices[:, :-1]
+        apexes = simplices[:, -1]
         corners = points[vertices]
         outward = scaled_gradients(points[simplices].T)[0][:, -1].T.copy()
         outward /= np.linalg.norm(outward, axis=1, keepdims=True)
@@ -95,7 +98,8 @@ class Boundary:
 
     def barycentric(self, facets: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return the (p, k, d) coordinates of (p, k, d) points, projected on (p,) facets."""
-        corners, normal = self.corners[facets], self.normals[facets, None]
+        corners = self.corners[facets]
+        normal = self.normals[facets, None]
         if corners.shape[1] == 2:
             inward = corners - corners[:, ::-1]
         else:
@@ -113,7 +117,8 @@ def find_boundary(points: np.ndarray, cells: np.ndarray, precision: Precision) -
     facets = np.concatenate([np.delete(cells, corner, axis=1) for corner in places])
     sides = np.concatenate([positive ^ bool(corner % 2) for corner in places])
     distinct, groups = unique_rows(facets)
-    counts, in_front = np.bincount(groups), np.bincount(groups, sides)
+    counts = np.bincount(groups)
+    in_front = np.bincount(groups, sides)
     for what, faulty in (
         ("three or more cells share a facet, so they overlap", counts > 2),
         ("cells are folded over, so they overlap", (counts == 2) & (in_front != 1)),
@@ -200,7 +205,8 @@ def _cut_at_hanging_nodes(cells: np.ndarray, boundary: Boundary, tree: BoxTree) 
         return cells
     order = np.argsort(-depths, kind="stable")
     owners, best = np.unique(boundary.owners[edges[order]], return_index=True)
-    edges, nodes = edges[order[best]], nodes[order[best]]
+    edges = edges[order[best]]
+    nodes = nodes[order[best]]
     apexes = boundary.apexes[edges]
     halves = [np.column_stack([apexes, nodes, end]) for end in boundary.vertices[edges].T]
     return np.concatenate([np.delete(cells, owners, axis=0), *halves])
@@ -218,14 +224,17 @@ def _check_pairs(
     sides = np.sign(heights) * (abs(heights) > reach)
     next_sides = np.roll(sides, 1, axis=1)
     facing = _cosines(boundary, first, second)[:, None] < -_PARALLEL
-    lying, crossing = (sides == 0) & (next_sides == 0) & facing, sides * next_sides < 0
+    lying = (sides == 0) & (next_sides == 0) & facing
+    crossing = sides * next_sides < 0
     pairs, corner = np.nonzero(lying | crossing)
-    lying, first = lying[pairs, corner], first[pairs]
+    lying = lying[pairs, corner]
+    first = first[pairs]
     ends = np.column_stack([corner, corner - 1])
     depths = boundary.barycentric(first, boundary.corners[second[pairs, None], ends])
     # A crossing counts even on the rim, as it may go between two facets of one face.
     depths -= np.where(lying | mendable, _MARGIN, -_RIM)[:, None, None]
-    start, slope = depths[:, 0], depths[:, 1] - depths[:, 0]
+    start = depths[:, 0]
+    slope = depths[:, 1] - depths[:, 0]
     heights = heights[pairs[:, None], ends]
     # Clip each edge, as the interval from 0 to 1, to the part that is over the facet.
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -245,20 +254,21 @@ def check_rays(boundary: Boundary, tree: BoxTree, chosen: np.ndarray) -> np.ndar
     count, dim = boundary.normals.shape
     starts, axes = boundary.rays()
     directions = np.eye(dim)[axes] * np.sign(boundary.normals)
-    lower, upper = (
-        np.where(directions < 0, -np.inf, starts),
-        np.where(directions > 0, np.inf, starts),
-    )
+    lower = np.where(directions < 0, -np.inf, starts)
+    upper = np.where(directions > 0, np.inf, starts)
     # Rays of one direction belong together in the tree.
     centres = starts + 4 * np.ptp(starts, axis=0).max() * directions
     rays = BoxTree(lower[chosen], upper[chosen], centres[chosen])
 
-    windings, gaps = np.zeros(count, int), np.full(count, np.inf)
+    windings = np.zeros(count, int)
+    gaps = np.full(count, np.inf)
     for place, facet in rays.meetings(tree):
         ray = chosen[place]
         slopes = np.einsum("pa,pa->p", directions[ray], boundary.normals[facet])
         oblique = (abs(slopes) > _GRAZING) & (ray != facet)
-        ray, facet, slopes = ray[oblique], facet[oblique], slopes[oblique]
+        ray = ray[oblique]
+        facet = facet[oblique]
+        slopes = slopes[oblique]
         distances = -boundary.heights(facet, starts[ray, None])[:, 0] / slopes
         ends = starts[ray] + distances[:, None] * directions[ray]
         reach = np.minimum(boundary.reach[ray], boundary.reach[facet])

@@ -10,7 +10,9 @@ _ORDER_HINT = "Corners must go round each face in turn, as in VTK and Gmsh"
 # These numbers are all a matter of taste.
 MAX_POLYGON_CORNERS = 200
 _ATTEMPTS = 300  # Solids are cut anew this often, unless too many of them fail.
-_FEW_FAULTY, _ONE_FAULTY_IN = 1000, 10  # Too many is this number, plus one cell in so many.
+# Too many is this number, plus one cell in so many.
+_FEW_FAULTY = 1000
+_ONE_FAULTY_IN = 10
 _NEGLIGIBLE = 1e-6  # A piece with this fraction of its cell's measure counts as flat.
 _ON_EDGE = 1e-9  # A vertex this near to a polygon's ear, in barycentric terms, lies in it.
 
@@ -53,7 +55,8 @@ def _clip_ears(points: np.ndarray, polygons: np.ndarray) -> np.ndarray:
     while polygons.shape[1] > 4:
         count = polygons.shape[1]
         here = plane[polygons] - plane[polygons[:, :1]]
-        before, after = np.roll(here, 1, axis=1), np.roll(here, -1, axis=1)
+        before = np.roll(here, 1, axis=1)
+        after = np.roll(here, -1, axis=1)
         turn = np.sign((here.conj() * after).imag.sum(axis=1, keepdims=True))
         sides = [(before, here - before), (here, after - here), (after, before - after)]
         areas = turn * (sides[0][1].conj() * sides[1][1]).imag
@@ -83,7 +86,8 @@ def _split_solids(points: np.ndarray, blocks: list[Block]) -> list[np.ndarray]:
     # Ranking along a skew line makes the result independent of the numbering.
     ranks = np.argsort(np.argsort((points - points[0]) @ [1, 0.754877666, 0.569840291])) * 1.0
     generator = np.random.default_rng(0)
-    moved, count = np.ones(len(points), bool), sum(len(block.cells) for block in blocks)
+    moved = np.ones(len(points), bool)
+    count = sum(len(block.cells) for block in blocks)
     for _ in range(_ATTEMPTS):
         faulty = []
         for block in blocks:
@@ -104,7 +108,8 @@ def _split_solids(points: np.ndarray, blocks: list[Block]) -> list[np.ndarray]:
 def _pull(family: str, cells: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Join each cell's first vertex to the faces without it. Return tetrahedra and their cells."""
     apexes = np.take_along_axis(cells, ranks[cells].argmin(axis=1)[:, None], axis=1)
-    pieces, owners = [], []
+    pieces = []
+    owners = []
     for face in FACES[family]:
         corners = cells[:, face]
         facing = np.flatnonzero((corners != apexes).all(axis=1))

@@ -19,16 +19,19 @@ Band = tuple[np.ndarray, np.ndarray | None]
 
 # All are fitted by hand to the time to solution. A band costs about a fifth of an iteration.
 _SHIFT_RATIO = 10.0
-_LEAST_RANGE_FOR_BANDS = 3  # c must vary by this multiple of the lowest eigenvalue.
-_FIRST_WAVE_NUMBER, _WAVE_NUMBER_RATIO = 0.2, 6.0
-_LEAST_ORDER_FOR_BANDS = 0.55  # Only for s > ½ do iterations grow without them.
+_MIN_RANGE_FOR_BANDS = 3  # c must vary by this multiple of the lowest eigenvalue.
+_FIRST_WAVE_NUMBER = 0.2
+_WAVE_NUMBER_RATIO = 6.0
+_MIN_ORDER_FOR_BANDS = 0.55  # Only for s > ½ do iterations grow without them.
 _HIGH_ORDER = 0.8
-_LEAST_PHASE = {
+_MIN_PHASE = {
     False: 25,
     True: 10,
 }  # A band pays at this phase across the grid, by s ≥ that order.
 _FIRST_FADE = (5.0, 0.45)  # A fade is a width in spacings, and a power of dist^s.
-_FADE_PHASE, _FADE_POWER = 3, 0.8  # A later band's width is this phase over its wave number.
+# A later band's width is this phase over its wave number.
+_FADE_PHASE = 3
+_FADE_POWER = 0.8
 
 
 @collective
@@ -52,9 +55,13 @@ class BandedInverse:
     """
 
     def __init__(self, operator: UniformOperator, depth: np.ndarray | None) -> None:
-        self.comm, self._operator, self._s, self._depth = operator.comm, operator, operator.s, depth
+        self.comm = operator.comm
+        self._operator = operator
+        self._s = operator.s
+        self._depth = depth
         self._convolution = self._make_convolution()
-        self._planes, self._unit = operator.grid.shape[0], operator.grid.spacing ** (-2 * self._s)
+        self._planes = operator.grid.shape[0]
+        self._unit = operator.grid.spacing ** (-2 * self._s)
         self.eigenvalues = self._find_eigenvalues()
         self._fade = self._fading(*_FIRST_FADE)
 
@@ -65,12 +72,13 @@ class BandedInverse:
         c_range = global_max(self.comm, np.atleast_1d(self._excess_c))
         covered = min(c_range, self._operator.largest_diagonal + base)
         floor = self._unit * (np.pi / self._planes) ** (2 * self._s) + base
-        if covered > _LEAST_RANGE_FOR_BANDS * floor:
+        if covered > _MIN_RANGE_FOR_BANDS * floor:
             bands = self._reaction_bands(base, floor, covered)
         else:
             bands = self._boundary_bands(base + covered)
 
-        self._bands, before = [], np.zeros(1)
+        self._bands = []
+        before = np.zeros(1)
         for eigenvalues, mask in bands:
             self._bands.append((self._convolution.multiplier(1 / eigenvalues - before), mask))
             before = 1 / eigenvalues
@@ -89,11 +97,13 @@ class BandedInverse:
 
     def _boundary_bands(self, shift: float) -> Iterator[Band]:
         """Fade each band out within about a wavelength of the boundary."""
-        s, mask, wave_number = self._s, self._fade, _FIRST_WAVE_NUMBER
+        s = self._s
+        mask = self._fade
+        wave_number = _FIRST_WAVE_NUMBER
         while (
             self._depth is not None
-            and s > _LEAST_ORDER_FOR_BANDS
-            and wave_number * self._planes > _LEAST_PHASE[s >= _HIGH_ORDER]
+            and s > _MIN_ORDER_FOR_BANDS
+            and wave_number * self._planes > _MIN_PHASE[s >= _HIGH_ORDER]
             and self._unit * wave_number ** (2 * s) > shift
         ):
             yield self._screened(wave_number) + shift, mask
@@ -104,7 +114,7 @@ class BandedInverse:
     def _reaction_bands(self, base: float, floor: float, level: float) -> Iterator[Band]:
         """Step down through constant shifts, keeping each to where c is below it."""
         yield self.eigenvalues + base + level, self._fade
-        while level > _LEAST_RANGE_FOR_BANDS * floor:
+        while level > _MIN_RANGE_FOR_BANDS * floor:
             level /= _SHIFT_RATIO
             mask = np.minimum(1, 2 * (floor + level) / (floor + self._excess_c))
             mask *= 1.0 if self._fade is None else self._fade

@@ -25,7 +25,8 @@ class Preconditioner:
     diagnostics: tuple[Diagnostic, ...] = ()
 
     def __init__(self, system: System) -> None:
-        self.comm, self._context = system.comm, system.context
+        self.comm = system.comm
+        self._context = system.context
 
     def set_shift(self, shift: np.ndarray | float) -> None:
         """Prepare for c + shift, or for 0 where that is negative. Call it before `apply`."""

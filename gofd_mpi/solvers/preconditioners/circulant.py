@@ -17,9 +17,12 @@ class Circulant(Preconditioner):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        self._space, self._weight = system.space, system.samples.weights.weight
-        self._inverse, self._reaction = self._make_inverse(system), system.reaction
-        self._inner, self._scaling = system.vector(), system.vector()
+        self._space = system.space
+        self._weight = system.samples.weights.weight
+        self._inverse = self._make_inverse(system)
+        self._reaction = system.reaction
+        self._inner = system.vector()
+        self._scaling = system.vector()
         # In the grid space V acts on single unknowns, where the mesh space averages it out.
         self._potential = np.maximum(system.correction, 0) if system.space.name == "grid" else 0.0
 
@@ -35,7 +38,8 @@ class Circulant(Preconditioner):
             self._scaling.sqrtabs()
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        space, inner = self._space, self._inner
+        space = self._space
+        inner = self._inner
         y.pointwiseMult(self._scaling, x)
         space.solve_gram(y, inner)
         space.integrate(self._inverse.apply(space.interpolate(inner)), inner)

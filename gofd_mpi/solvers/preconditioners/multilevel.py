@@ -19,18 +19,27 @@ from gofd_mpi.solvers.preconditioners.bands import BandedInverse
 
 # All are fitted by a simplex search to the iterations on graded disks and L-shapes at s = 0.9.
 _POWER = 0.7  # p is this multiple of s.
-_SAMPLE_BLUR, _LEVEL_BLUR = 0.8, 0.5  # These are the least distances, in spacings.
-_SCREENING, _SHARPNESS, _GAIN = 1.0, 2.0, 0.7  # They shape a box's filter.
+# These are the least distances, in spacings.
+_SAMPLE_BLUR = 0.8
+_LEVEL_BLUR = 0.5
+# They shape a box's filter.
+_SCREENING = 1.0
+_SHARPNESS = 2.0
+_GAIN = 0.7
 
 
 @collective
 class MultilevelInverse:
     """The inverse on the samples of an overlay with levels."""
 
-    left_out, diagonal = 0.0, np.inf  # The masks take all of c into account.
+    # The masks take all of c into account.
+    left_out = 0.0
+    diagonal = np.inf
 
     def __init__(self, operator: NestedOperator, samples: Samples) -> None:
-        self.comm, self._operator, self._s = operator.comm, operator, operator.s
+        self.comm = operator.comm
+        self._operator = operator
+        self._s = operator.s
         unit = operator.base.grid.spacing
 
         def fade(distance: np.ndarray, blur: np.ndarray | float) -> np.ndarray:
@@ -48,7 +57,8 @@ class MultilevelInverse:
 
     def set_reaction(self, reaction: np.ndarray | float) -> None:
         """Make the bands for this c ≥ 0 at the samples."""
-        operator, base = self._operator, self._base
+        operator = self._operator
+        base = self._base
         shift = global_min(self.comm, np.atleast_1d(reaction))
         base_c: np.ndarray | float = 0.0
         excess_c: Sequence[np.ndarray | float] = [0.0] * len(operator.patches)
@@ -87,6 +97,7 @@ class MultilevelInverse:
         return result
 
     def _on_patch(self, patch: LocalPatch) -> None:
-        mask, band = self._masks[patch], self._filters[patch.spacing, patch.periods]
+        mask = self._masks[patch]
+        band = self._filters[patch.spacing, patch.periods]
         patch.values *= mask
         np.multiply(band(patch.values), mask, out=patch.values)

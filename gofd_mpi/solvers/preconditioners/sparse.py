@@ -28,12 +28,14 @@ class Sparse(Preconditioner):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        self._space, self._operator = system.space, system.operator.base
+        self._space = system.space
+        self._operator = system.operator.base
         self._options = _FACTORISATION | parse_petsc_options(system.options.petsc)
         # The factors are in the lattice's units: PETSc's test of a pivot is an absolute one.
         self._scale = system.grid.spacing ** (2 * system.s)
         self._inverse_unit = self._scale / system.grid.spacing**system.mesh.dim
-        self._potential, self._reaction = np.maximum(system.correction, 0), system.reaction
+        self._potential = np.maximum(system.correction, 0)
+        self._reaction = system.reaction
         self._stencil = self._find_stencil(system.s, system.grid.shape)
         self._pc = system.context.keep(PETSc.PC())
         self._shift: np.ndarray | float = np.nan
@@ -43,7 +45,8 @@ class Sparse(Preconditioner):
         is_near = (self._shift / 2 <= shift) & (shift <= 2 * self._shift)
         if not global_any(self.comm, np.logical_not(is_near)):
             return
-        self._shift, on_grid = shift, self._grid_matrix(shift)
+        self._shift = shift
+        on_grid = self._grid_matrix(shift)
         matrix = self._space.restrict(on_grid)
         on_grid.destroy()
         self._pc.destroy()
@@ -71,7 +74,8 @@ class Sparse(Preconditioner):
         return stencil
 
     def _grid_matrix(self, shift: np.ndarray | float) -> PETSc.Mat:
-        chosen, tiles = self._operator.chosen, self._operator.tiles
+        chosen = self._operator.chosen
+        tiles = self._operator.tiles
         count = np.count_nonzero(chosen)
         numbers = np.full(chosen.shape, -1, PETSc.IntType)
         numbers[chosen] = offset(self.comm, count) + np.arange(count)

@@ -51,7 +51,8 @@ def summarise(tables: dict[str, Rows]) -> Iterator[Row]:
 
 def _helps(runs: Rows, variant: str) -> bool:
     """Return whether CG converges, and sooner than without a preconditioner, in 2D and 3D."""
-    tried, plain_runs = select(runs, preconditioner=variant), select(runs, preconditioner="none")
+    tried = select(runs, preconditioner=variant)
+    plain_runs = select(runs, preconditioner="none")
     return all(
         run["outcome"] == "converged" and run["iterations"] < plain["iterations"]
         for run, plain in zip(tried, plain_runs, strict=True)

@@ -106,7 +106,8 @@ def draw(figure: "drawing.Figure", errors: Rows) -> None:
         curves = groups(select(errors, dim=dim), "kernel", "kernel_points")
         for (case, rows), style in zip(curves, styles, strict=True):
             label = case["kernel"] + f", $M = {case['kernel_points']}$" * (case["kernel"] == "fft")
-            n, error = column(rows, "n_fd"), column(rows, "l2_error")
+            n = column(rows, "n_fd")
+            error = column(rows, "l2_error")
             axes.plot(n, error, label=label, **style)
         drawing.slope_guide(axes, n, error[-1] / 1.4, -1, drawing.power(r"N_\mathrm{FD}", -1))
         drawing.label_narrow_ranges(axes)

@@ -105,11 +105,13 @@ def _orders(errors: Rows) -> Iterator[Row]:
 
 def _pictures(comm: MPI.Comm, full: bool) -> list[Picture]:
     """Return an adapted disk and its solution for each s, on rank 0."""
-    pictures, kernel = [], setting.usual_kernel(_ADAPTED_KERNEL, 2, full)
+    pictures = []
+    kernel = setting.usual_kernel(_ADAPTED_KERNEL, 2, full)
     for s in setting.ORDERS:
         mesh = _mesh(comm, "adapted", 2, _PICTURED_LAYERS, s)
         u = setting.solve_example(mesh, s, kernel)
-        whole, sections = mesh.gather(), sample_sections(u._function)
+        whole = mesh.gather()
+        sections = sample_sections(u._function)
         if whole:
             pictures.append(Picture(s, *whole, sections[0]))
     return pictures
@@ -162,7 +164,8 @@ def _curve(axes: "drawing.Axes", rows: Rows, x: str, **style: object) -> None:
 
 def _order_guide(axes: "drawing.Axes", rows: Rows, order: float, above: bool = False) -> None:
     """Draw the slope of this order in the cell size, clear of the curve."""
-    cells, slope = column(rows, "cells"), -order / rows[0]["dim"]
+    cells = column(rows, "cells")
+    slope = -order / rows[0]["dim"]
     ends = column(rows, "l2_error") * (cells[-1] / cells) ** slope
     last = ends.max() * 1.7 if above else ends.min() / 1.5
     drawing.slope_guide(axes, cells, last, slope, drawing.power("N", slope), above)

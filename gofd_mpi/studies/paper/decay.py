@@ -17,7 +17,8 @@ _DIMS = (1, 2, 3)
 _QUICK_ENTRIES = {1: published.ENTRIES, 2: 65, 3: 33}
 _FITTED_FROM = 8  # The radius from which slopes are fitted is a matter of taste.
 # Each shell holds a period of the spectral kernels' oscillation, which is at most 2.
-_THINNEST_SHELL, _SHELL_RATIO = 2, 1.2
+_THINNEST_SHELL = 2
+_SHELL_RATIO = 1.2
 _SHADED_RANGE = 1e-6
 
 
@@ -52,7 +53,8 @@ def _measure(comm: MPI.Comm, dim: int, full: bool) -> Iterator[Row]:
         sizes = abs(kernel.slab(s, shape, comm)).ravel()
         case = {"kernel": name, "kernel_points": kernel.points, "dim": dim, "s": s}
         for radius, shell in zip(radii[:-1], members, strict=True):
-            least, largest = global_min(comm, sizes[shell]), global_max(comm, sizes[shell])
+            least = global_min(comm, sizes[shell])
+            largest = global_max(comm, sizes[shell])
             yield case | {"radius": radius, "least": least, "largest": largest}
 
 
@@ -68,7 +70,8 @@ def draw(figure: "drawing.Figure", shells: Rows) -> None:
     for axes, dim, s in drawing.panels_by_case(figure, _DIMS, "$|p|$", "$|T_p|$"):
         for name in KERNELS:
             rows = select(shells, kernel=name, dim=dim, s=s)
-            radii, largest = column(rows, "radius"), column(rows, "largest")
+            radii = column(rows, "radius")
+            largest = column(rows, "largest")
             style = drawing.KERNEL_STYLES[name]
             axes.plot(radii, largest, label=name, markevery=3, linewidth=1, **style)
             if dim > 1 and name in ("exact", "spectral"):

@@ -21,7 +21,8 @@ from gofd_mpi.studies.paper import drawing
 from gofd_mpi.studies.paper.setting import METHOD, unit_ball, usual_kernel
 from gofd_mpi.studies.paper.tables import Folder, Row, Rows, column, select
 
-_S, _RTOL = 0.75, 1e-10
+_S = 0.75
+_RTOL = 1e-10
 _PAPER_N = 75
 
 #: The layers of the mesh and the spacing, by dimension.
@@ -63,11 +64,13 @@ def run(folder: Folder, full: bool) -> None:
 
 
 def _measure(comm: MPI.Comm, full: bool) -> tuple[Rows, Rows]:
-    runs, residuals = [], []
+    runs = []
+    residuals = []
     for dim, (layers, spacing) in (_FULL if full else _QUICK).items():
         mesh = unit_ball(comm, dim, layers)
         for name in KERNELS:
-            kernel, limit = usual_kernel(name, dim, full), None
+            kernel = usual_kernel(name, dim, full)
+            limit = None
             for variant, (changes, _, _) in _VARIANTS.items():
                 say(comm, f"preconditioners: {dim}D, {name}, {variant}")
                 options = {"preconditioner": variant, "spacing": spacing, **changes}
@@ -87,7 +90,8 @@ def _iterate(mesh: Mesh, kernel: Kernel, **options: Any) -> tuple[Row, list[floa
         system, krylov = solver._open()
         load = system.context.keep(solver.load())
         try:
-            history, outcome = krylov.solve(load, system.vector()).residuals, "converged"
+            history = krylov.solve(load, system.vector()).residuals
+            outcome = "converged"
         except ConvergenceError as error:
             history = list(error.residuals)
             is_spent = len(history) > system.options.max_iterations

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 Row = dict[str, Any]
 
-_MOST_WEAK_DRIFT = 1.5  # This ratio of unknowns per rank earns a warning; it is a matter of taste.
+_MAX_WEAK_DRIFT = 1.5  # This ratio of unknowns per rank earns a warning; it is a matter of taste.
 _PRINTED = (  # Each entry is a heading, a column, a unit and a format.
     ("ranks", "ranks", 1, ",.0f"),
     ("unknowns", "unknowns", 1, ",.0f"),
@@ -42,7 +42,8 @@ _IDEAL = {"color": "0.5", "linestyle": ":", "label": "ideal"}
 
 def collect(folder: Folder, show: Callable[[str, dict[str, Any]], None]) -> None:
     """Show the table of the finished runs with its caveats, and write it and the plots."""
-    rows, study = tabulate(folder), folder.study
+    rows = tabulate(folder)
+    study = folder.study
     doubts = caveats(folder, rows)
     for doubt in doubts:
         warnings.warn(doubt, GofdWarning, stacklevel=1)
@@ -70,7 +71,7 @@ def caveats(folder: Folder, rows: Sequence[Row]) -> list[str]:
     if folder.study.kind == "strong" and len({row["grid_points"] for row in rows}) > 1:
         found.append("the runs chose different grids, as their memory allowed; give --spacing")
     loads = [row["unknowns_per_rank"] for row in rows]
-    if folder.study.kind == "weak" and max(loads) > _MOST_WEAK_DRIFT * min(loads):
+    if folder.study.kind == "weak" and max(loads) > _MAX_WEAK_DRIFT * min(loads):
         found.append(f"the unknowns per rank range from {min(loads):,.0f} to {max(loads):,.0f}")
     return found
 
@@ -87,7 +88,8 @@ def as_text(rows: Sequence[Row]) -> str:
 
 def _row(report: Report, base: Report) -> Row:
     """Compare a run with `base`. Speed is in unknowns a second, for strong and weak alike."""
-    growth, more_ranks = report.unknowns / base.unknowns, report.ranks / base.ranks
+    growth = report.unknowns / base.unknowns
+    more_ranks = report.ranks / base.ranks
     speedup = growth * base.seconds["total"] / report.seconds["total"]
     iteration_speedup = growth * _seconds_per_iteration(base) / _seconds_per_iteration(report)
     return {

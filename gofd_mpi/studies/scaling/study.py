@@ -50,12 +50,14 @@ class Study:
         """Check the arguments, and fill in the defaults."""
         digest = None
         if mesh in SHAPES:
-            asked, (_, dim) = dim, SHAPES[mesh]
+            asked = dim
+            (_, dim) = SHAPES[mesh]
             if asked not in (None, dim):
                 raise InputError(f"the {mesh} has dimension {dim}, not {asked}")
             h = _DEFAULT_H[dim] if h is None else h
         else:
-            digest, mesh = _digest(Path(mesh)), str(Path(mesh).absolute())
+            digest = _digest(Path(mesh))
+            mesh = str(Path(mesh).absolute())
             if kind == "weak" and dim is None:
                 raise InputError("weak scaling on a file needs its dimension: give --dim")
         return cls(
@@ -149,7 +151,8 @@ class Folder:
         # A command that never gave a result, nor a job that still might, may be corrected.
         if not any(self.file(n, kind).exists() for n in self.ranks for kind in ("json", "sbatch")):
             return []
-        held, asked = asdict(self.study), asdict(study)
+        held = asdict(self.study)
+        asked = asdict(study)
         name = next(name for name in held if held[name] != asked[name])
         raise InputError(
             f"{self.path} holds a different study, with {name} = {held[name]} instead of "
