@@ -1,1 +1,1 @@
-"""Adaptive integration of a function over simplices, and the search for where it is rough."""
+"""Adaptive quadrature on simplices, and the detection of where a function is non-smooth."""

@@ -1,6 +1,11 @@
-"""Integrate a function over cells, by halving them where its gauge says that it varies.
+"""Adaptive quadrature over cells, by recursive subdivision where a gauge reports variation.
 
-All ranks halve in step, so that what counts as negligible follows the mass found anywhere.
+Each round subdivides the open pieces into 2^d children. A piece on which f is nearly linear gets
+the Gauss rule, and any other a quasi-Monte Carlo ("scattered") rule. A piece on which f is
+unbounded is a "pole": it is subdivided as far as possible, and the remainder is extrapolated.
+
+"Mass" means ∫ |f| w. All ranks subdivide in step, so that errors are judged against the global
+mass.
 """
 
 from typing import NamedTuple
@@ -21,20 +26,36 @@ from gofd_mpi.parallel.collective import (
 )
 from gofd_mpi.parallel.runtime import MPI
 
-# All are matters of taste.
-_RESOLUTION = 2.0**-44  # No piece is halved below this part of its coordinates.
-_SMOOTH = 0.3  # Gauss's rule serves where the function is linear to this part of its size.
-_GAUSS_ERROR = 0.1  # Its error is this part of the bound, or less where derivatives are small.
-_WEIGHT_ERROR = 0.005  # It has this relative error on a power of the distance to a facet.
-_SCATTERED_ERROR = 0.15  # A scattered rule errs by about this part of the spread.
-_NEGLIGIBLE = 0.05  # The pieces left behind in one round may have this part of a cell's error.
-# Many cells may each err more, since their errors cancel.
-_POOLING = 0.25
-_MAX_POOLING = 10
-_MIN_ROUND = 2**13  # Each round may have so many pieces, even once the budget is spent.
-_POLES_SHARE = 1 / 16  # The pieces at singularities may take this part of the budget in a round.
+# The minimum size of a piece, relative to its coordinates. If smaller, its quadrature points merge
+# by rounding; if larger, more of a singularity is left to extrapolation.
+_RESOLUTION = 2.0**-44
+# Use the Gauss rule where f is linear to this fraction of |f|. If larger, that rule's bias adds up
+# along jumps; if smaller, smooth pieces get the less accurate scattered rules.
+_SMOOTH = 0.3
 
-_JUMP_DETAIL = 0.4  # This is fitted to the L² errors for disks of f whose edge follows the mesh.
+# The coefficients of the error model in `_estimate`. If too large they cause needless subdivision,
+# and if too small the error is underestimated.
+_GAUSS_ERROR = 0.1  # The Gauss rule's error, relative to the bound on the variation of f.
+_WEIGHT_ERROR = 0.005  # Its relative error on the weight δ^power, where δ vanishes on a facet.
+_SCATTERED_ERROR = 0.15  # A scattered rule's error, relative to max f − min f.
+
+# Of a cell's n pieces, accept those whose error is below this / √n of the cell's allowed error.
+# If larger, the accepted errors add up over the rounds; if smaller, more pieces are subdivided.
+_NEGLIGIBLE = 0.05
+# Random errors cancel between cells, so a cell of mass m may err by tolerance · this · √(m M),
+# where M is the global mass. Larger values lose accuracy, and smaller ones cost pieces.
+_POOLING = 0.25
+# The maximum factor by which that raises a cell's allowed error, which protects local accuracy.
+_MAX_POOLING = 10
+# The pieces allowed in a round after the budget is spent. With too few the largest errors stay
+# unresolved, and with too many the budget no longer bounds the cost.
+_MIN_ROUND = 2**13
+# The fraction of the budget that poles may use in one round. If larger, a singular line or surface
+# starves the other pieces; if smaller, its extrapolation has fewer levels to go by.
+_POLES_SHARE = 1 / 16
+# The `detail` of a jump along a facet, per unit of jump · ∫ w. It is fitted to the L² errors for f
+# the indicator of a disk whose edge follows the mesh, and scales the error reported for such jumps.
+_JUMP_DETAIL = 0.4
 
 
 class Region(NamedTuple):
@@ -46,9 +67,9 @@ class Region(NamedTuple):
     measures : (n,) array
     delta : (n, d + 1) array
     keys : (n,) array of int
-        They choose the scattered rules, and must not depend on the number of ranks.
+        Seeds that select the scattered rules. They must not depend on the number of ranks.
     tolerances : (n,) array
-        These are the errors allowed, relative to each cell's mass.
+        The errors allowed, relative to each cell's mass.
     """
 
     corners: np.ndarray
@@ -60,19 +81,19 @@ class Region(NamedTuple):
 
 
 class Integrals(NamedTuple):
-    """What was found of f on each cell, with w the weight and λ the barycentric coordinates.
+    """The integrals of f on each cell, with w the weight and λ the barycentric coordinates.
 
     Attributes
     ----------
     moments : (n, d + 1, d + 1) array
-        These are ∫ f w λ_i λ_j.
+        ∫ f w λ_i λ_j.
     detail : (n,) array
-        This is ∫ |f − median| w, the mass of what varies within the cell, or a like measure of a
-        jump along one of its facets.
+        ∫ |f − median| w, which measures the variation within the cell, or the corresponding
+        measure of a jump along one of its facets if that is larger.
     is_rough : (n,) array of bool
-        It marks the cells on which f proved far from quadratic.
+        Whether f is non-smooth on the cell, that is, far from its quadratic interpolant.
     mass, error : float
-        These are ∫ |f| w over all ranks' cells, and its estimated error, infinite if it diverges.
+        ∫ |f| w over all ranks' cells, and its estimated error, infinite if it diverges.
     """
 
     moments: np.ndarray
@@ -83,7 +104,10 @@ class Integrals(NamedTuple):
 
 
 class _Pieces(NamedTuple):
-    """Simplices within cells. `shell` is the depth at which one left a singularity, or −1."""
+    """Subsimplices of cells, with corners in the barycentric coordinates of their `cell`.
+
+    `shell` is the depth at which a piece separated from a pole, or −1 while it still contains one.
+    """
 
     cell: np.ndarray
     corners: np.ndarray
@@ -93,7 +117,7 @@ class _Pieces(NamedTuple):
     def select(self, chosen: np.ndarray | slice) -> "_Pieces":
         return _Pieces(*(array[chosen] for array in self))
 
-    def halved(self) -> "_Pieces":
+    def subdivided(self) -> "_Pieces":
         children = rules.children(self.corners.shape[1] - 1)
         count = len(children)
         corners = (children @ self.corners[:, None]).reshape(-1, *children.shape[1:])
@@ -102,7 +126,12 @@ class _Pieces(NamedTuple):
 
 
 class _Estimates(NamedTuple):
-    """What one rule finds on each piece. The errors add up, or cancel where `is_scattered`."""
+    """The results of one quadrature rule on each piece.
+
+    Errors are independent where `is_scattered`, and so add in squares. The others add linearly.
+    `misfit` is max |f − quadratic interpolant| / (`ROUGH` or `ROUGH_JUMP`), so a value above the
+    magnitude of f marks the cell as non-smooth.
+    """
 
     moments: np.ndarray
     mass: np.ndarray
@@ -118,8 +147,8 @@ def integrate(
 ) -> Integrals:
     """Integrate over all ranks' regions, with about `budget` pieces at most.
 
-    Values much below the function's mean size matter little. That is taken to be `scale`, or the
-    mass found times `dilution` if that is more.
+    Tolerances are relative to |f| plus its mean magnitude, so that small values matter little.
+    The mean magnitude is taken as max(scale, dilution · ∫ |f| w).
     """
     return _Integration(comm, gauge, region, budget).run(scale, dilution)
 
@@ -138,11 +167,14 @@ class _Integration:
         self._medians = np.median(inside, axis=1)
         self._at_nodes = np.where(np.isfinite(at_nodes), at_nodes, self._medians[:, None])
         sides = np.ptp(region.corners, axis=1).max(axis=1)
-        self._deepest = np.log2(sides / (_RESOLUTION * abs(region.corners).max(axis=(1, 2))))
+        self._max_depth = np.log2(sides / (_RESOLUTION * abs(region.corners).max(axis=(1, 2))))
         self._moments = np.zeros((self._count, corners, corners))
-        self._mass, self._detail, self._misfit = np.zeros((3, self._count))
-        self._bias = self._variance = 0.0
-        self._shells = np.zeros(64)
+        self._mass = np.zeros(self._count)
+        self._detail = np.zeros(self._count)
+        self._misfit = np.zeros(self._count)
+        self._bias = 0.0  # Σ error over the accepted pieces with the Gauss rule.
+        self._variance = 0.0  # Σ error² over those with scattered rules.
+        self._shells = np.zeros(64)  # The accepted mass, by the pieces' `shell`.
 
     def run(self, scale: float, dilution: float) -> Integrals:
         count = self._count
@@ -161,27 +193,30 @@ class _Integration:
             del parts
             np.maximum.at(self._misfit, pieces.cell, found.misfit)
             is_pole = np.isinf(found.error)
-            is_tiny = depth >= self._deepest[pieces.cell]
+            is_tiny = depth >= self._max_depth[pieces.cell]
             pieces.shell[~is_pole & (pieces.shell < 0)] = depth
             is_open = self._is_open(pieces, found, scale, dilution)
             if depth < self._gauge.min_depth:
                 is_open |= total * 2**self._dim < self._budget / 2
-            elif not self._gauge.is_proven:  # Its samples are all that could show the cell rough.
+            elif not self._gauge.is_proven:
+                # A sampling gauge has no bounds, so go on only where samples showed non-smoothness.
                 is_open &= (self._misfit > self._sizes(scale))[pieces.cell]
             is_open = self._affordable(is_open & ~is_pole & ~is_tiny, found.error)
-            number, tiny = global_sum(comm, [is_pole.sum(), (is_pole & is_tiny).sum()])
-            if poles is None and (tiny or number * 2**self._dim > self._max_poles):
-                poles = depth, pieces.select(is_pole), _Estimates(*(x[is_pole] for x in found))
+            num_poles, num_tiny = global_sum(comm, [is_pole.sum(), (is_pole & is_tiny).sum()])
+            if poles is None and (num_tiny or num_poles * 2**self._dim > self._max_poles):
+                # The poles can be subdivided no further: set them aside for extrapolation.
+                at_poles = _Estimates(*(x[is_pole] for x in found))
+                poles = depth, pieces.select(is_pole), at_poles
                 self._accept(pieces, found, ~is_open & ~is_pole)
             elif poles is None:
                 is_open |= is_pole
                 self._accept(pieces, found, ~is_open)
-            else:  # Only a sampling gauge can find a pole where it saw none before.
-                self._accept(
-                    pieces, found._replace(error=np.fmin(found.error, found.mass)), ~is_open
-                )
-            pieces = pieces.select(is_open).halved()
-            depth = depth + 1
+            else:
+                # A sampling gauge can find a new pole after that. Its mass stands for its error.
+                found = found._replace(error=np.fmin(found.error, found.mass))
+                self._accept(pieces, found, ~is_open)
+            pieces = pieces.select(is_open).subdivided()
+            depth += 1
 
         error = self._add_poles(*poles) if poles else 0.0
         mass, bias, variance = global_sum(comm, [self._mass.sum(), self._bias, self._variance])
@@ -191,38 +226,47 @@ class _Integration:
         return Integrals(self._moments, detail, self._misfit > size, mass, error)
 
     def _sizes(self, scale: float) -> np.ndarray:
-        """Return for each cell the size of the function, against which its misfit is judged."""
+        """Return max(|f| at the nodes, scale) on each cell, against which its misfit is judged."""
         return np.maximum(abs(self._at_nodes).max(axis=1), scale)
 
     def _facet_jumps(self) -> np.ndarray:
-        """Return the masses that continuous functions cannot follow at jumps along facets."""
+        """Return the `detail` due to a jump along a facet, which interior points do not see."""
         region = self._region
-        on_facet = self._dim * (self._dim + 1) // 2
-        steps = np.sort(abs(self._at_nodes - self._medians[:, None]), axis=1)[:, -on_facet]
-        steps = np.minimum(steps, 2 * global_max(self.comm, abs(self._medians)))
-        return _JUMP_DETAIL * steps * region.measures * region.delta.mean(axis=1) ** region.power
+        # Such a jump separates all the quadratic nodes of one facet from the cell's median.
+        facet_nodes = self._dim * (self._dim + 1) // 2
+        jumps = np.sort(abs(self._at_nodes - self._medians[:, None]), axis=1)[:, -facet_nodes]
+        jumps = np.minimum(jumps, 2 * global_max(self.comm, abs(self._medians)))
+        return _JUMP_DETAIL * jumps * region.measures * region.delta.mean(axis=1) ** region.power
 
     def _estimate(self, pieces: _Pieces, depth: int) -> _Estimates:
+        """Choose a rule for each piece, estimate its error from the gauge, and apply it."""
         region = self._region
         cell = pieces.cell
         corners = pieces.corners @ region.corners[cell]
         delta = np.maximum((pieces.corners @ region.delta[cell, :, None])[..., 0], 0)
         measures = region.measures[cell] / 2.0 ** (self._dim * depth)
         variation = self._gauge.variation(corners)
-        _, largest, spread, bend, may_jump = variation
-        heaviest = delta.max(axis=1) ** region.power
-        fall = 1 - (delta.min(axis=1) / np.maximum(delta.max(axis=1), 1e-300)) ** region.power
-        fall *= heaviest > 0
+        smallest, largest, spread, bend, may_jump = variation
+        max_weight = delta.max(axis=1) ** region.power
+        # This is 1 − min w / max w on the piece.
+        weight_drop = (
+            1 - (delta.min(axis=1) / np.maximum(delta.max(axis=1), 1e-300)) ** region.power
+        )
+        weight_drop *= max_weight > 0
         with np.errstate(all="ignore"):
-            size = (variation.least + largest) / 2
+            size = (smallest + largest) / 2
             is_scattered = ~(np.minimum(spread, bend) <= _SMOOTH * size) | np.isinf(largest)
-            smooth = _GAUSS_ERROR * np.fmin(spread, bend * np.fmin(bend / size, 1) ** 2)
-            smooth += _WEIGHT_ERROR * largest * fall**3
-            rough = _SCATTERED_ERROR * (spread + largest * (fall + 2.0**-depth))
-            error = np.fmin(np.where(is_scattered, rough, smooth) * heaviest * measures, np.inf)
+            gauss_error = _GAUSS_ERROR * np.fmin(spread, bend * np.fmin(bend / size, 1) ** 2)
+            gauss_error += _WEIGHT_ERROR * largest * weight_drop**3
+            scattered_error = _SCATTERED_ERROR * (spread + largest * (weight_drop + 2.0**-depth))
+            error = np.where(is_scattered, scattered_error, gauss_error) * max_weight * measures
+            error = np.fmin(error, np.inf)  # NaN becomes infinity.
 
+        # The Gauss rule is the last in the tables.
         variants = np.where(is_scattered, (pieces.keys % rules.VARIANTS).astype(int), -1)
-        points, weights = (table[variants] for table in rules.all_rules(self._dim))
+        all_points, all_weights = rules.all_rules(self._dim)
+        points = all_points[variants]
+        weights = all_weights[variants]
         values = self._gauge.at(points @ corners)
         values[~np.isfinite(values)] = 0
         weights *= measures[:, None] * (points @ delta[..., None])[..., 0] ** region.power
@@ -237,14 +281,14 @@ class _Integration:
     def _is_open(
         self, pieces: _Pieces, found: _Estimates, scale: float, dilution: float
     ) -> np.ndarray:
-        """Mark the pieces that matter, in the cells whose error is still too large."""
+        """Mark the pieces to subdivide: all but the negligible, in cells above their tolerance."""
         region = self._region
         cell = pieces.cell
 
         def by_cell(values: np.ndarray | None) -> np.ndarray:
             return np.bincount(cell, values, self._count)
 
-        # A lucky hit on a peak must not make the rest look negligible, so poles do not count.
+        # Poles are left out: one sample close to a pole would make all the rest look negligible.
         masses = self._mass + by_cell(np.where(np.isinf(found.error), 0, found.mass))
         total = global_sum(self.comm, masses.sum())
         weight = region.delta.mean(axis=1) ** region.power
@@ -253,7 +297,7 @@ class _Integration:
         allowed = region.tolerances * np.clip(pooled, masses, _MAX_POOLING * masses)
         with np.errstate(all="ignore"):
             shares = np.where(found.error > 0, found.error / allowed[cell], 0)
-            # Gauss's errors do not cancel between cells, so they gain nothing by pooling.
+            # The Gauss rule's errors do not cancel between cells, so they gain nothing by pooling.
             bias = by_cell(np.where(found.is_scattered, 0, found.error))
             bias = np.fmax(bias / (region.tolerances * masses), 0)
             noise = np.sqrt(by_cell(np.where(found.is_scattered, shares**2, 0)))
@@ -263,13 +307,15 @@ class _Integration:
     def _affordable(self, is_open: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Keep open only the pieces with the largest errors, if all would exceed the budget."""
         wanted = global_sum(self.comm, is_open.sum()) * 2**self._dim
-        if wanted <= (allowed := max(self._budget / 2, _MIN_ROUND)):
+        allowed = max(self._budget / 2, _MIN_ROUND)
+        if wanted <= allowed:
             return is_open
         errors = np.maximum(errors, 1e-150)
-        least = global_quantile(self.comm, errors[is_open], 1 - allowed / wanted)
-        return is_open & (errors > 1.05 * least)  # The quantile is only good to a few percent.
+        threshold = global_quantile(self.comm, errors[is_open], 1 - allowed / wanted)
+        return is_open & (errors > 1.05 * threshold)  # The quantile is only good to a few percent.
 
     def _accept(self, pieces: _Pieces, found: _Estimates, chosen: np.ndarray) -> None:
+        """Add the integrals and errors of the chosen pieces to the totals."""
         cell = pieces.cell[chosen]
         shell = pieces.shell[chosen]
         errors = found.error[chosen]
@@ -288,7 +334,12 @@ class _Integration:
         """Add the pieces on which the function is still unbounded, and return their error."""
         shells = global_sum(self.comm, self._shells)[1 : depth + 1]
         factor, error = extrapolate(shells, global_sum(self.comm, found.mass.sum()))
-        moments, mass, detail = (factor * x for x in found[:3])
-        found = found._replace(moments=moments, mass=mass, detail=detail, error=np.zeros(len(mass)))
-        self._accept(pieces, found, np.ones(len(mass), bool))
+        count = len(found.mass)
+        corrected = found._replace(
+            moments=factor * found.moments,
+            mass=factor * found.mass,
+            detail=factor * found.detail,
+            error=np.zeros(count),
+        )
+        self._accept(pieces, corrected, np.ones(count, bool))
         return error

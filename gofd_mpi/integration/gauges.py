@@ -1,4 +1,4 @@
-"""Gauges, which tell how much a function varies on simplices. None of them communicates.
+"""Gauges, which bound or estimate the variation of a function on simplices. None communicates.
 
 Simplices are given by their corners, indexed [simplex, corner, axis].
 """
@@ -15,31 +15,42 @@ from gofd_mpi.common.intervals import Interval
 from gofd_mpi.integration import rules
 from gofd_mpi.mesh.geometry import chunks, corner_chunks
 
-#: A function is rough on a cell if it differs from its quadratic interpolant by this part of its
-#: size, or by the second part where it is known to jump. Both are matters of taste.
+#: f is non-smooth on a cell if |f − quadratic interpolant| exceeds this fraction of its magnitude.
+#: If larger, narrow features are left to point sampling; if smaller, smooth cells are integrated
+#: adaptively at needless cost.
 ROUGH = 0.103
+#: The same threshold where f is known to jump.
 ROUGH_JUMP = 0.0103
 
-# All are matters of taste.
-_SMOOTH_BEND = 0.257  # With less bend than this part of its size, a function needs no closer look.
-_GROUPS = (4096, 64, 1)  # Cells are cleared in groups of these sizes.
-_RUNS = (64, 8, 1)  # The points of a lattice are cleared in runs of these lengths.
-_PROBES_PER_CELL = (4, 256)  # A callable is probed at least and at most so often in a cell.
+# f is cleared as smooth if it is linear to this fraction of its magnitude. If larger, cells that
+# `ROUGH` would flag are missed; if smaller, more cells are examined.
+_SMOOTH_BEND = 0.257
+# Cells are cleared in nested groups of these sizes. Large groups have loose bounds, and small ones
+# need more evaluations. Each size must divide the one before.
+_GROUPS = (4096, 64, 1)
+# The same for runs of consecutive lattice points.
+_RUNS = (64, 8, 1)
+# The minimum and maximum number of probes of a callable per cell. Few miss narrow peaks, and many
+# cost evaluations.
+_PROBES_PER_CELL = (4, 256)
+# Points per call of a callable, which trades memory against the overhead of a call.
 _POINTS_AT_ONCE = 2**16
-_SINGULAR_RATIO = 1e6  # A corner with so many times the values inside is taken for a pole.
+# A corner is a pole if |f| there exceeds this times max |f| inside. If smaller, steep peaks count
+# as poles; if larger, a pole that rounding has made finite is missed.
+_SINGULAR_RATIO = 1e6
 
-#: This gives the (n,) values at (n, d) points, which need not be finite.
+#: Maps (n, d) points to (n,) values, which need not be finite.
 Values = Callable[[np.ndarray], np.ndarray]
 
 
 def box_of(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (d, n) lower and upper corners of the boxes around simplices."""
+    """Return the (d, n) lower and upper corners of the bounding boxes of simplices."""
     by_corner = list(corners.transpose(1, 2, 0))
     return reduce(np.minimum, by_corner), reduce(np.maximum, by_corner)
 
 
 class Cells:
-    """The cells of a mesh, and boxes around groups of neighbours among them."""
+    """The cells of a mesh, with a hierarchy of bounding boxes around groups of them."""
 
     def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
         self.points = points
@@ -47,7 +58,7 @@ class Cells:
 
     @cached_property
     def whole(self) -> np.ndarray:
-        """The lower and upper corners of all cells, and their longest sides, as (3, d, 1)."""
+        """The (3, d, 1) lower corner, upper corner and maximum extent of a cell along each axis."""
         steps = np.zeros(self.points.shape[1])
         for _, corners in corner_chunks(self.points, self.cells):
             steps = np.maximum(steps, np.ptp(corners, axis=1).max(axis=1, initial=0))
@@ -56,11 +67,12 @@ class Cells:
 
     @cached_property
     def order(self) -> np.ndarray:
-        """The cells in the order of a curve that fills space."""
-        (lower, upper, _) = self.whole
+        """The cells in the Morton (Z-curve) order of their first vertices."""
+        lower, upper, _ = self.whole
         dim = self.points.shape[1]
         bits = 16 // dim  # Keys of 16 bits get a radix sort.
         bins = ((self.points.T - lower) / (upper - lower) * (2**bits - 1)).astype(np.uint16)
+        # Interleave the bits of the coordinates.
         keys = sum((bins[a] >> k & 1) << (dim * k + a) for k in range(bits) for a in range(dim))
         return np.argsort(np.asarray(keys)[self.cells[:, 0]], kind="stable")
 
@@ -84,22 +96,23 @@ class Cells:
 
 
 def _merged(boxes: np.ndarray, count: int) -> np.ndarray:
+    """Merge each run of `count` boxes, which are laid out like `Cells.whole`."""
     starts = np.arange(0, boxes.shape[2], count)
     lower = np.minimum.reduceat(boxes[:1], starts, axis=2)
     return np.concatenate([lower, np.maximum.reduceat(boxes[1:], starts, axis=2)])
 
 
 class Gauge(ABC):
-    """A function at one time, with a way to tell how it varies.
+    """A function at one time, with bounds or estimates of its variation.
 
     Attributes
     ----------
     values : callable
-        It gives the function at (n, d) points.
+        Evaluates the function at (n, d) points.
     min_depth : int
-        A cell must be halved so many times before its `variation` is believed.
+        The number of subdivisions of a cell before its `variation` is reliable.
     is_proven : bool
-        This says whether its bounds are sure to hold.
+        Whether `variation` gives rigorous bounds.
     """
 
     min_depth = 0
@@ -111,35 +124,34 @@ class Gauge(ABC):
     def at(self, points: np.ndarray) -> np.ndarray:
         """Return the values at points with any number of leading axes."""
         with np.errstate(all="ignore"):
-            return np.array(self.values(points.reshape(-1, points.shape[-1]))).reshape(
-                points.shape[:-1]
-            )
+            values = np.array(self.values(points.reshape(-1, points.shape[-1])))
+        return values.reshape(points.shape[:-1])
 
     @abstractmethod
     def suspects(self, cells: Cells, scale: float) -> np.ndarray:
-        """List the cells where a function of the mean size `scale` may be rough."""
+        """List the cells where the function, of mean magnitude `scale`, may be non-smooth."""
 
     @abstractmethod
     def rough_points(
         self, points: np.ndarray, values: np.ndarray, steps: np.ndarray, scale: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """List the points of a lattice in whose cells the function may be rough.
+        """List the points of a lattice in whose cells the function may be non-smooth.
 
-        The rows of `steps` span the lattice. The second result has the function's size there.
+        The rows of `steps` span the lattice. The second result is max |f| around those points.
         """
 
     @abstractmethod
     def variation(self, corners: np.ndarray) -> Variation:
-        """Return what the function does on these simplices."""
+        """Return the function's magnitude, spread and deviation from linearity on simplices."""
 
     def is_mild(self, corners: np.ndarray, spread: float) -> np.ndarray:
-        """Mark the simplices on which the function has no known jump, and at most this spread."""
+        """Mark the simplices on which the function has no known jump, and max − min ≤ spread."""
         found = (self.variation(corners[chunk]) for chunk in chunks(len(corners)))
         return np.concatenate([~each.may_jump & (each.spread <= spread) for each in found])
 
 
 class IntervalGauge(Gauge):
-    """The gauge of an expression. Its bounds are proven, so it misses nothing."""
+    """The gauge of an expression. It uses interval arithmetic, so it misses nothing."""
 
     is_proven = True
 
@@ -179,14 +191,15 @@ class IntervalGauge(Gauge):
             if not len(members):
                 return members, np.empty(0)
             runs = columns[:, np.minimum(members + np.arange(size)[:, None], len(points) - 1)]
-            ends = runs.min(axis=1) - reach, runs.max(axis=1) + reach
-            boxes = np.stack([*ends, np.broadcast_to(reach, ends[0].shape)])
+            lower = runs.min(axis=1) - reach
+            upper = runs.max(axis=1) + reach
+            boxes = np.stack([lower, upper, np.broadcast_to(reach, lower.shape)])
             is_rough = self.may_be_rough(boxes, scale)
             members = members[is_rough]
         return members, self._on_boxes(*boxes[..., is_rough]).largest
 
     def may_be_rough(self, boxes: np.ndarray, scale: float) -> np.ndarray:
-        """Judge regions within (3, d, n) lower corners, upper corners and longest sides."""
+        """Mark the boxes, laid out like `Cells.whole`, in which the function may be non-smooth."""
         found = self._on_boxes(*boxes)
         size = np.maximum(found.least, scale)
         is_flat = found.spread <= np.where(found.may_jump, ROUGH_JUMP, ROUGH / 2) * size
@@ -204,15 +217,14 @@ class IntervalGauge(Gauge):
 class SamplingGauge(Gauge):
     """The gauge of a callable, which is probed about `probes` times in each cell.
 
-    A cell is suspect if a probe differs from the quadratic interpolant by the part `misfit` of the
-    function's size.
+    A cell is suspect if |f − quadratic interpolant| > misfit · max(|f|, scale) at some probe.
     """
 
     def __init__(self, values: Values, dim: int, probes: float, misfit: float) -> None:
         super().__init__(values)
         self._misfit = misfit
         self._probes = rules.scatter(dim, int(np.clip(probes, *_PROBES_PER_CELL)))
-        # The integration must look more closely than the search, or it would lose what that found.
+        # The quadrature must sample more densely than the search, or it could miss what that found.
         per_piece = len(rules.gauss_rule(dim)[1])
         self.min_depth = max(1, int(np.ceil(np.log2(4 * len(self._probes) / per_piece) / dim)))
 
@@ -228,12 +240,14 @@ class SamplingGauge(Gauge):
             corners = columns.take(vertices, axis=1)
             probed = self.at((self._probes @ corners).transpose(1, 2, 0))
             with np.errstate(all="ignore"):
-                misses = abs(probed - self._probes @ at_vertices[vertices]).max(axis=0)
-                bent = np.flatnonzero(~(misses <= self._misfit / 2 * scale))
-                at_nodes = self.at((nodes @ corners[..., bent]).transpose(1, 2, 0))
-                misses = abs(probed[:, bent] - shapes @ at_nodes).max(axis=0)
+                # The linear interpolant clears most cells, with no further evaluations.
+                errors = abs(probed - self._probes @ at_vertices[vertices]).max(axis=0)
+                nonlinear = np.flatnonzero(~(errors <= self._misfit / 2 * scale))
+                at_nodes = self.at((nodes @ corners[..., nonlinear]).transpose(1, 2, 0))
+                errors = abs(probed[:, nonlinear] - shapes @ at_nodes).max(axis=0)
                 size = np.maximum(abs(at_nodes).max(axis=0), scale)
-                found.append(chunk.start + bent[~(misses <= self._misfit * size) | np.isinf(size)])
+                is_suspect = ~(errors <= self._misfit * size) | np.isinf(size)
+                found.append(chunk.start + nonlinear[is_suspect])
         return np.concatenate(found)
 
     def rough_points(
@@ -242,9 +256,10 @@ class SamplingGauge(Gauge):
         centres = np.array(list(product((-0.5, 0.5), repeat=len(steps)))) @ steps
         probed = np.nan_to_num([self.at(points + centre) for centre in centres])
         with np.errstate(all="ignore"):
-            misses = abs((probed - values).sum(axis=0))
-            rough = np.flatnonzero(~(misses <= ROUGH * np.maximum(abs(values), scale)))
-        return rough, np.maximum(abs(probed[:, rough]).max(axis=0), abs(values[rough]))
+            # This sum is a second difference, which vanishes for a linear function.
+            curvature = abs((probed - values).sum(axis=0))
+            flagged = np.flatnonzero(~(curvature <= ROUGH * np.maximum(abs(values), scale)))
+        return flagged, np.maximum(abs(probed[:, flagged]).max(axis=0), abs(values[flagged]))
 
     def is_mild(self, corners: np.ndarray, spread: float) -> np.ndarray:
         # Only the probes that made a cell suspect may have seen a narrow peak in it.
@@ -264,6 +279,6 @@ class SamplingGauge(Gauge):
             largest[(largest > _SINGULAR_RATIO * within) & (within > 0)] = np.inf
             spread = np.where(np.isinf(largest), np.inf, np.ptp(values, axis=1))
             bend = np.fmin(2 * abs(inside - at_corners @ points.T).max(axis=1), np.inf)
-        # A bend of the size of the spread is that of a jump or a kink.
+        # A deviation from linearity as large as max − min indicates a jump or a kink.
         bend[bend >= spread] = np.inf
         return Variation(abs(values).min(axis=1), largest, spread, bend, np.zeros(len(bend), bool))

@@ -1,4 +1,4 @@
-"""Values at the points of a lattice that keep the mass of a rough function between them."""
+"""Local means at lattice points, which conserve the integral of a non-smooth function."""
 
 import math
 from collections.abc import Callable
@@ -13,10 +13,14 @@ from gofd_mpi.integration.adaptive import Region, integrate
 from gofd_mpi.integration.gauges import Gauge
 from gofd_mpi.parallel.runtime import MPI
 
-# All are matters of taste.
-_TOLERANCE = 0.005  # This is the relative error allowed on each simplex.
-_LENIENCE = 10  # Values below so many times the usual size may err more, since their errors cancel.
-# The budget of one integration has these two parts.
+# The relative error allowed on each simplex. If larger, the means are noisy; if smaller, the budget
+# runs out sooner.
+_TOLERANCE = 0.005
+# Where |f| is below this times its typical magnitude, the tolerance is absolute, since many such
+# errors cancel. Larger values lose accuracy on low jumps, and smaller ones cost pieces.
+_LENIENCE = 10
+# The budget of one integration is _PIECES + _PIECES_PER_SIMPLEX · simplices. It bounds the time,
+# and the tolerance is missed if it is too small.
 _PIECES = 2**18
 _PIECES_PER_SIMPLEX = 16
 
@@ -29,25 +33,29 @@ class Means(NamedTuple):
 
 
 def hat_means(gauge: Gauge, points: np.ndarray, steps: np.ndarray, scale: float) -> Means:
-    """Return the means of a function against the hat functions of some points of a lattice.
+    """Return ∫ f φ_i / ∫ φ_i, for the hat functions φ_i of some lattice points.
 
-    The rows of `steps` span the lattice. The function's usual size is `scale`. The hat functions
-    keep a peak's centre as well as its mass. This does not communicate.
+    The hat functions are those of the Kuhn triangulation, and conserve the first moments of f as
+    well as its integral. The rows of `steps` span the lattice, and `scale` is the typical
+    magnitude of f. This does not communicate.
     """
     dim = points.shape[1]
     inverse = np.linalg.inv(steps)
     own = np.rint((points - points[0]) @ inverse).astype(int)
     simplices = _simplices(dim)
-    # A simplex is named by its least corner and its shape.
-    least = own[:, None, None] - simplices
-    shapes = np.broadcast_to(np.arange(len(simplices))[:, None], least.shape[:3])
+    # Neighbouring points share simplices, which are identified by their lowest corner and shape.
+    origins = own[:, None, None] - simplices
+    shapes = np.broadcast_to(np.arange(len(simplices))[:, None], origins.shape[:3])
     sizes = (*(np.ptp(own, axis=0) + 2), len(simplices))
-    columns = *(least - own.min(axis=0) + 1).reshape(-1, dim).T, shapes.ravel()
-    _, first, place = np.unique(np.ravel_multi_index(columns, sizes), True, True)
-    least = least.reshape(-1, dim)[first]
+    offsets = (origins - own.min(axis=0) + 1).reshape(-1, dim)
+    labels = np.ravel_multi_index((*offsets.T, shapes.ravel()), sizes)
+    _, first, place = np.unique(labels, return_index=True, return_inverse=True)
+    origins = origins.reshape(-1, dim)[first]
     shape = shapes.ravel()[first]
 
-    corners = points[0] + (least[:, None] + simplices[shape]) @ steps
+    corners = points[0] + (origins[:, None] + simplices[shape]) @ steps
+    # The seeds depend only on position, and so not on which points this rank has. The irrational
+    # shift keeps the argument of floor away from the integers.
     keys = shape.astype(np.uint64)
     for column in np.floor(corners[:, 0] @ inverse + 1 / math.pi).astype(int).T:
         keys = scramble(keys + column.astype(np.uint64))
@@ -63,13 +71,13 @@ def hat_means(gauge: Gauge, points: np.ndarray, steps: np.ndarray, scale: float)
 def range_around(
     values: Callable[[np.ndarray], np.ndarray], points: np.ndarray, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least and the largest finite value at the neighbours of points of a lattice."""
+    """Return the minimum and maximum finite value at the neighbours of some lattice points."""
     offsets = np.array([step for step in product((-1, 0, 1), repeat=len(steps)) if any(step)])
     found = values(points[:, None] + offsets @ steps)
     is_finite = np.isfinite(found)
-    return found.min(1, initial=np.inf, where=is_finite), found.max(
-        1, initial=-np.inf, where=is_finite
-    )
+    minimum = found.min(axis=1, initial=np.inf, where=is_finite)
+    maximum = found.max(axis=1, initial=-np.inf, where=is_finite)
+    return minimum, maximum
 
 
 @cache

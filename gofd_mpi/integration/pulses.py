@@ -1,7 +1,7 @@
-"""Find the pulses in time of a source, which a step could pass over without noticing.
+"""Detect short pulses in time of a source, which a time step could skip.
 
-A stepper sees a source at the ends of its steps. A step hides a pulse if the source leaves, in
-between, the range that it has at those ends.
+A time stepper samples the source only at the ends of its steps. A step hides a pulse if, in
+between, the source leaves the range of those samples.
 """
 
 import math
@@ -18,10 +18,15 @@ from gofd_mpi.common.programs import Routine
 from gofd_mpi.parallel.collective import collective, fail_together, global_max
 from gofd_mpi.parallel.runtime import MPI
 
-# All are matters of taste.
-_BOXES = {1: 512, 2: 32, 3: 12}  # The bounding box is cut into so many along each axis.
-_SIZING_TIMES = 9  # The sizes of a formula's parts are first taken at so many times.
-_PROBES = 1000.3  # A callable is probed so often in a run, at times that are not round.
+# Sub-boxes per axis of the bounding box, by dimension. With few, the interval bounds are loose;
+# with many, each step costs more.
+_BOXES = {1: 512, 2: 32, 3: 12}
+# The number of times at which the magnitudes of subexpressions are first sampled. With too few
+# they are underestimated, so that harmless changes count as pulses.
+_SIZING_TIMES = 9
+# Samples of a callable in (0, t_end). Pulses shorter than t_end / this can be missed, and each
+# sample costs a call. It is not an integer, so that the times do not alias with a simple period.
+_PROBES = 1000.3
 
 
 class Pulses(ABC):
@@ -29,27 +34,28 @@ class Pulses(ABC):
 
     @abstractmethod
     def hidden(self, start: float, end: float, first_seen: float, height: float) -> float:
-        """Return how far f may change in a step that hides a pulse of this relative height, or 0.
+        """Return the change of f in (start, end) if that step hides a pulse, and otherwise 0.
 
-        The source is seen at `first_seen` and at `end`. All ranks must call this.
+        A pulse counts if it exceeds `height` times the magnitude of f. The stepper samples the
+        source at `first_seen` and at `end`. This is collective.
         """
 
 
 class IntervalPulses(Pulses):
-    """Those of an expression, on a domain between the corners `bounds`.
+    """The pulses of an expression, by interval arithmetic on the box with the corners `bounds`.
 
-    Each part of the formula is judged against its own size, so a weak pulse on a strong background
-    counts too.
+    Each time-dependent subexpression ("part") is judged against its own magnitude, so a weak pulse
+    on a strong background counts too.
     """
 
     def __init__(self, expression: Expression, bounds: Sequence[np.ndarray], t_end: float) -> None:
         dim = len(bounds[0])
         whole = without_radius(expression.term, "xyz"[:dim])
         parts = []
-        timed = set[int]()
+        time_dependent = set[int]()
         for part in Routine([whole]).terms:
-            if part.symbol == "t" or any(x.index in timed for x in part.operands):
-                timed.add(part.index)
+            if part.symbol == "t" or any(x.index in time_dependent for x in part.operands):
+                time_dependent.add(part.index)
                 parts.append(part)
         self._values = Routine(parts)
         self._curvatures = Routine([derivative(derivative(part, "t"), "t") for part in parts])
@@ -64,11 +70,10 @@ class IntervalPulses(Pulses):
             self._range_at(t)
 
     def hidden(self, start: float, end: float, first_seen: float, height: float) -> float:
-        slopes, curvatures = (
-            abs(self._enclose(routine, start, end)).max(axis=0)
-            for routine in (self._slopes, self._curvatures)
-        )
+        slopes = abs(self._enclose(self._slopes, start, end)).max(axis=0)
+        curvatures = abs(self._enclose(self._curvatures, start, end)).max(axis=0)
         with np.errstate(all="ignore"):
+            # The error of linear interpolation in time is at most max |f″| Δt² / 8.
             bend = np.where(np.isfinite(slopes), curvatures * (end - start) ** 2 / 8, np.inf)
             if (bend <= height * self._sizes).all():
                 return 0.0
@@ -77,11 +82,12 @@ class IntervalPulses(Pulses):
             excess = np.fmax(upper - seen.max(axis=0), seen.min(axis=0) - lower)
             if not (np.minimum(excess, bend) > height * self._sizes).any():
                 return 0.0
+            # The last part is the whole expression.
             change = np.fmin(upper[-1] - lower[-1], slopes[-1] * (end - start))
         return float(np.fmin(change, np.inf).max())
 
     def _range_at(self, t: float) -> np.ndarray:
-        """Enclose the parts, and let their sizes grow to what is found."""
+        """Return bounds on the parts at time t, and update their maximum magnitudes."""
         ends = self._enclose(self._values, t, t)
         largest = np.where(np.isfinite(ends), abs(ends), 0).max(axis=(0, 2))
         self._sizes = np.maximum(self._sizes, largest[:, None])
@@ -100,7 +106,7 @@ class IntervalPulses(Pulses):
 
 @collective
 class SampledPulses(Pulses):
-    """Those of a callable, which gives its `values` at a few of this rank's points at any time."""
+    """The pulses of a callable, by sampling: ``values(t)`` is f at a few of this rank's points."""
 
     def __init__(self, comm: MPI.Comm, values: Callable[[float], np.ndarray], t_end: float) -> None:
         self.comm = comm

@@ -7,7 +7,8 @@ import numpy as np
 
 from gofd_mpi.mesh.function import quintic_rule
 
-#: There are so many scattered rules. By taste, it is a prime near 1000.
+#: The number of scattered (quasi-Monte Carlo) rules, a prime. With few, many pieces share a rule
+#: and their errors no longer cancel; more only enlarge the table.
 VARIANTS = 1021
 
 #: Each child is given by its corners, which are the midpoints of these pairs of the parent's. In
@@ -24,7 +25,7 @@ _CHILDREN = {
 
 @cache
 def children(dim: int) -> np.ndarray:
-    """Return the corners of the 2^d halves of a simplex, indexed [child, corner, coordinate]."""
+    """Return the corners of the 2^d children of a simplex, indexed [child, corner, coordinate]."""
     pairs = [[list(map(int, pair)) for pair in child.split()] for child in _CHILDREN[dim]]
     return np.eye(dim + 1)[np.array(pairs)].mean(axis=2)
 
@@ -37,10 +38,10 @@ def gauss_rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def all_rules(dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the points and weights of `VARIANTS` scattered rules, and then of Gauss's.
+    """Return the points and weights of `VARIANTS` scattered rules, and then of the Gauss rule.
 
-    On average the scattered rules are exact for any function. So their errors on many simplices
-    cancel, even along a jump that cuts all those alike.
+    The scattered rules are equally weighted runs of a low-discrepancy sequence, and on average
+    unbiased. So their errors on many simplices cancel, even along a jump that cuts all alike.
     """
     points, weights = gauss_rule(dim)
     scattered = scatter(dim, VARIANTS * len(weights)).reshape(VARIANTS, *points.shape)
@@ -50,12 +51,12 @@ def all_rules(dim: int) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def scatter(dim: int, count: int) -> np.ndarray:
-    """Return (count, d + 1) points, of which every run is spread evenly over the simplex."""
+    """Return (count, d + 1) points of a low-discrepancy sequence in the simplex."""
     return np.diff(np.sort(scatter_in_cube(dim, count), axis=1), axis=1, prepend=0, append=1)
 
 
 def scatter_in_cube(dim: int, count: int) -> np.ndarray:
-    """Return (count, d) points, of which every run is spread evenly over the unit cube."""
+    """Return (count, d) points of a low-discrepancy sequence in the unit cube."""
     # The steps of this Kronecker sequence are powers of the root of x^(d + 1) = x + 1.
     root = max(np.roots([1, *[0] * (dim - 1), -1, -1]).real)
     return (0.3 + np.arange(1, count + 1)[:, None] * root ** -np.arange(1.0, dim + 1)) % 1
@@ -69,7 +70,7 @@ def quadratic_nodes(dim: int) -> np.ndarray:
 
 
 def quadratic_shapes(points: np.ndarray) -> np.ndarray:
-    """Return at (..., d + 1) points the Lagrange functions of the `quadratic_nodes`."""
+    """Return the P2 Lagrange basis of the `quadratic_nodes`, at (..., d + 1) points."""
     first, second = np.triu_indices(points.shape[-1], 1)
     edges = 4 * points[..., first] * points[..., second]
     return np.concatenate([points * (2 * points - 1), edges], axis=-1)
