@@ -4,9 +4,9 @@ The last axis is transformed first, on the lines that meet the domain. After a t
 two are transformed a few modes at a time, in cache; pencils need a second transpose between them.
 Each axis is padded just before its own transform, so no line of zeros is stored or sent.
 
-Along the last axis the convolution is antiperiodic, which serves a Toeplitz product as well. With
-the period P, its frequencies 2π(2k + ½)/P and their opposites are all that there are. So a real
-line needs only one complex FFT of length P/2, after a twist by exp(−iπj/P).
+Along the last axis the convolution is antiperiodic (negacyclic), which embeds a Toeplitz product
+as well as a circulant does. With the period P, its frequencies are ±2π(2k + ½)/P. So a real line
+needs only one complex FFT of length P/2, after multiplication by the "twist" exp(−iπj/P).
 """
 
 import math
@@ -23,19 +23,30 @@ from gofd_mpi.lattice.workspace import Runs, Workspace, as_3d
 from gofd_mpi.parallel.collective import collective, global_max, share
 from gofd_mpi.parallel.runtime import MPI
 
-# These sizes are fitted to the times on an AMD EPYC, whose cores have caches of 32 kB and 1 MB.
-_BATCH_BYTES = 2**14  # FFTW gets about so much at a time.
-_MIN_STRETCH = 256  # A batch that is transposed fills at least so many bytes of each row.
-_BLOCK_BYTES = 2**18  # The modes that are filtered together take about so much.
-_ROUND_BYTES = 2**23  # Each rank receives this much at a time.
-_MIN_MEASURED = 2**26  # Measured plans pay where the periods multiply to this.
+# The next five sizes are fitted to timings on an AMD EPYC, with 32 kB of L1 and 1 MB of L2 cache.
 
-_LONGEST_CODELET = 16  # FFTW has straight code for every length up to this.
-_SINGLE_EXPONENT = 40  # Values are scaled to 2 to this power, far from both ends of a float.
+# Bytes per call of FFTW. Larger batches leave L1, and smaller ones pay the overhead of a call.
+_BATCH_BYTES = 2**14
+# The minimum contiguous bytes per row when a batch is transposed. Fewer waste cache lines, and more
+# enlarge the batches of long lines.
+_MIN_STRETCH = 256
+# Bytes of the modes that are filtered together. Larger blocks leave L2, and smaller ones pay
+# Python's overhead.
+_BLOCK_BYTES = 2**18
+# Bytes that a rank receives per round of the transpose, which trades memory against latency.
+_ROUND_BYTES = 2**23
+# Use FFTW_MEASURE if the product of the periods reaches this. Below it, planning costs more than it
+# saves.
+_MIN_MEASURED = 2**26
+
+# FFTW has a codelet for every length up to this, so such lengths need no padding.
+_LONGEST_CODELET = 16
+# In single precision, max |values| is scaled to about 2^this, far from overflow and underflow.
+_SINGLE_EXPONENT = 40
 
 
 def periods_for(least: Sequence[int]) -> tuple[int, ...]:
-    """Return quick periods that are no shorter than these."""
+    """Return the periods with the fastest FFTs, among those no shorter than `least`."""
     periods = list(map(quickest_length, least))
     half = -(-least[-1] // 2)
     if len(least) > 1:
@@ -46,9 +57,10 @@ def periods_for(least: Sequence[int]) -> tuple[int, ...]:
 def toeplitz_periods(shape: Sequence[int]) -> tuple[int, ...]:
     """Return periods for which the convolution is the Toeplitz product."""
     # On a periodic axis, an even kernel may share its last entry between the two directions.
-    least = [2 * count - 2 for count in shape]
-    least[-1] += len(shape) > 1
-    return periods_for(least)
+    minimum = [2 * count - 2 for count in shape]
+    if len(shape) > 1:
+        minimum[-1] += 1  # The last axis is antiperiodic, so it cannot.
+    return periods_for(minimum)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +84,14 @@ class Convolution:
     periods : d ints
         Each is even or 1, and at least the grid's size.
     is_circulant : bool
-        With this the last axis is periodic too, which takes twice the work.
+        Make the last axis periodic too, which takes twice the work.
     real : type
-        Only the twin that serves while the workspace `is_rough` has single precision here.
+        The precision. A float32 twin is made on demand, for use while the workspace `is_rough`.
 
     Attributes
     ----------
     bytes_sent, messages : int
-        This rank sends so much to others in one application.
+        What this rank sends to others in one application.
     """
 
     @collective
@@ -95,10 +107,11 @@ class Convolution:
         self._real = real
         self._make_twin = partial(Convolution, workspace, periods, is_circulant, np.float32)
         self._twin: Convolution | None = None
-        plane_period, line_period, point_period = self._periods = as_3d(periods)
+        self._periods = as_3d(periods)
+        plane_period, line_period, point_period = self._periods
         is_twisted = workspace.dim > 1 and not is_circulant
         self._length = point_period // 2 if is_twisted else point_period
-        self._first_angle = is_twisted * np.pi / point_period
+        self._first_angle = np.pi / point_period if is_twisted else 0.0
         twist = np.exp(-1j * self._first_angle * np.arange(workspace.shape[2]))
         self._twist = twist.view(float).reshape(-1, 2)
         self._pair_bytes = 2 * np.dtype(real).itemsize
@@ -113,33 +126,34 @@ class Convolution:
             np.minimum(own, line_period - own), return_index=True, return_inverse=True
         )
         self._last_period = line_period if self._is_flat else plane_period
-        planes, lines, _ = map(len, workspace.own)
+        planes = len(workspace.own[0])
+        lines = len(workspace.own[1])
         self._along_points = self._plan(planes * lines, self._length, _MIN_STRETCH)
         self._along_last = self._plan(len(self._modes) * len(own), self._last_period, 0)
         if not self._is_flat:
             planes = workspace.shape[0] if workspace.joined == 1 else planes
             self._along_lines = self._plan(planes, line_period, _MIN_STRETCH)
 
-        moves = [move for _, move, _ in self._rounds if move]
+        transposes = [transpose for _, transpose, _ in self._rounds if transpose]
         if workspace.plane_comm.size > 1:
-            moves += [self._plane_transpose(count) for _, _, count in self._rounds if count]
-        self.bytes_sent = sum(move.bytes_sent for move in moves)
-        self.messages = sum(move.messages for move in moves)
+            transposes += [self._plane_transpose(count) for _, _, count in self._rounds if count]
+        self.bytes_sent = sum(transpose.bytes_sent for transpose in transposes)
+        self.messages = sum(transpose.messages for transpose in transposes)
 
     def frequencies(self) -> list[np.ndarray]:
-        """Return this rank's angles on each axis, last first, which broadcast to a spectrum."""
+        """Return this rank's frequencies by axis, last first, shaped to broadcast to a spectrum."""
         angles = [
             self._first_angle + 2 * np.pi * self._modes[:, None, None] / self._length,
             2 * np.pi * self._line_modes[:, None] / self._periods[1],
             2 * np.pi * np.arange(self._last_period // 2 + 1) / self._last_period,
         ]
-        if self._space.dim == 1:  # The only mode of the lines' single points has the angle 0.
+        if self._space.dim == 1:  # The last axis has length 1, so its only frequency is 0.
             return [angles[0] + angles[2]]
         return angles[::2] if self._is_flat else angles
 
     @collective
     def spectrum_of(self, kernel: np.ndarray) -> np.ndarray:
-        """Return the spectrum of a kernel, given on this rank's points as offsets, and spoil it."""
+        """Return the spectrum of a kernel given at this rank's offsets. Overwrites `kernel`."""
         # The transform of an even sequence is the real part of that of its doubled first half.
         space = self._space
         kernel = kernel.reshape([len(own) for own in space.own])
@@ -163,8 +177,9 @@ class Convolution:
 
     @collective
     def multiplier(self, spectrum: np.ndarray) -> Multiplier:
-        """Turn a spectrum, in its own memory, into the form that `apply` takes."""
+        """Normalise a spectrum in place, and return it in the form that `apply` takes."""
         extremes = np.array([spectrum.max(initial=0), -spectrum.min(initial=0)])
+        # A power of two scales without rounding.
         size = 2.0 ** math.frexp(global_max(self.comm, extremes))[1]
         spectrum /= size
         return Multiplier(spectrum, size / (self._length * self._periods[0] * self._periods[1]))
@@ -178,7 +193,10 @@ class Convolution:
         mask: np.ndarray | None = None,
         add: bool = False,
     ) -> np.ndarray:
-        """Set `out`, or add to it, mask · (kernel ∗ (mask · values)). It may be `values` itself."""
+        """Compute out = mask · (kernel ∗ (mask · values)), or out += the same if `add`.
+
+        `out` may be `values` itself.
+        """
         space = self._space
         gain = 1.0
         if space.is_rough and self._real is np.float64:
@@ -209,17 +227,17 @@ class Convolution:
         return Lines(max(1, min(batch, lines)), period, self._real, measure)
 
     def _plan_rounds(self) -> None:
-        """Deal out the last axis's modes a few at a time, so that their second copy is small."""
+        """Split the transpose of the last axis's modes into rounds, to keep its buffer small."""
         space = self._space
         comm = self._space.mode_comm
         shape = [len(space.own[0]), len(space.own[1])]
         shape[space.joined - 1] = space.shape[space.joined - 1]
-        # All ranks must agree on the rounds, so these follow the mean share of a mode.
-        # So must both precisions, which share their multipliers.
-        mode_bytes = (
-            np.dtype(complex).itemsize * space.shape[0] * space.shape[1] / space.plane_comm.size
-        )
-        rounds = math.ceil(self._length / comm.size / max(1, _ROUND_BYTES // mode_bytes))
+        # All ranks must agree on the rounds, and so must both precisions, which share their
+        # multipliers. So count a rank's mean share of a mode, in double precision.
+        itemsize = np.dtype(complex).itemsize
+        mode_bytes = itemsize * space.shape[0] * space.shape[1] / space.plane_comm.size
+        modes_per_round = max(1, _ROUND_BYTES // mode_bytes)
+        rounds = math.ceil(self._length / comm.size / modes_per_round)
         # Whole multiples of the rank count keep all ranks equally busy in each round.
         step = comm.size * math.ceil(self._length / comm.size / rounds)
         self._rounds: list[tuple[int, Transpose | None, int]] = []
@@ -227,18 +245,19 @@ class Convolution:
         modes = []
         for first in range(0, self._length, step):
             count = min(step, self._length - first)
-            move = None
+            transpose = None
             if comm.size > 1:
-                move = self._transpose(comm, (count, *shape), space.joined, 0)
-                self._stored = (first + move.before[0], *move.before[1:])
+                transpose = self._transpose(comm, (count, *shape), space.joined, 0)
+                self._stored = (first + transpose.before[0], *transpose.before[1:])
             modes.append(first + np.array(share(count, comm), int))
-            self._rounds.append((first, move, len(modes[-1])))
+            self._rounds.append((first, transpose, len(modes[-1])))
         self._modes = np.concatenate(modes)
 
     def _transpose(
         self, comm: MPI.Comm, shape: tuple[int, ...], joined: int, cut: int
     ) -> Transpose:
-        if (key := (shape, joined, cut)) not in self._transposes:
+        key = (shape, joined, cut)
+        if key not in self._transposes:
             self._transposes[key] = Transpose(comm, *key, self._real)
         return self._transposes[key]
 
@@ -272,11 +291,11 @@ class Convolution:
         step = max(1, _BLOCK_BYTES // (self._pair_bytes * space.shape[0] * self._periods[1]))
         if self._is_flat or space.plane_comm.size > 1:
             step = self._length
-        for first, move, count in self._rounds:
-            if move:
-                before = modes[first : first + move.before[0]]
-                after = space.array("round", move.after, self._real)
-                whole = move.forward(before, after)
+        for first, transpose, count in self._rounds:
+            if transpose:
+                before = modes[first : first + transpose.before[0]]
+                after = space.array("round", transpose.after, self._real)
+                whole = transpose.forward(before, after)
                 if space.joined == 2:
                     whole = whole[:, : len(space.own[0])]
             else:
@@ -284,26 +303,28 @@ class Convolution:
             for start in range(0, count, step):
                 stop = min(start + step, count)
                 yield slice(done + start, done + stop), whole[start:stop]
-            if move and restore:
-                move.backward(after, before)
+            if transpose and restore:
+                transpose.backward(after, before)
             done += count
 
     @contextmanager
     def _last_lines(self, block: np.ndarray, restore: bool = True) -> Iterator[np.ndarray]:
-        """Give a block with only one axis left to transform, which comes last."""
+        """Yield the block transformed along all axes but one, which is stored last."""
         if self._is_flat:
             yield block
             return
         space = self._space
-        move = self._plane_transpose(len(block)) if space.plane_comm.size > 1 else None
-        shape = move.before if move else (len(block), self._periods[1], 2 * block.shape[1])
+        transpose = self._plane_transpose(len(block)) if space.plane_comm.size > 1 else None
+        shape = (
+            transpose.before if transpose else (len(block), self._periods[1], 2 * block.shape[1])
+        )
         lines = space.array("block", shape, self._real)
         loops.transform_lines(self._along_lines, block, lines)
-        if move:
-            after = space.array("pencil", move.after, self._real)
-            yield move.forward(lines, after)
+        if transpose:
+            after = space.array("pencil", transpose.after, self._real)
+            yield transpose.forward(lines, after)
             if restore:
-                move.backward(after, lines)
+                transpose.backward(after, lines)
         else:
             yield lines
         if restore:

@@ -8,17 +8,15 @@ import numpy as np
 
 from gofd_mpi.lattice.grid import Window
 
-# By taste, slabs serve while each rank has so many planes, and the ranks share the last axis's
-# modes with this efficiency.
-_MIN_PLANES = 3
-_MIN_EFFICIENCY = 0.8
+# "auto" keeps slabs while both of these hold. Higher thresholds switch early to pencils, which send
+# more bytes; lower ones keep slabs whose load is unbalanced.
+_MIN_PLANES = 3  # Planes per rank.
+_MIN_EFFICIENCY = 0.8  # Mean over maximum of the last axis's modes per rank.
 
-# These follow from the model in docs/scaling.md. A message costs as much as transforming so many
-# points. Latency takes a quarter of an iteration on P ranks where a grid has so many points times
-# P² in slabs, or times P^(3/2) in pencils.
-_MESSAGE_POINTS = 200
-_SLAB_POINTS = 350
-_PENCIL_POINTS = 390
+# These follow from the model in docs/scaling.md, for a grid of G points on P ranks.
+_MESSAGE_POINTS = 200  # The cost of one message, in points transformed.
+_SLAB_POINTS = 350  # In slabs, latency is a quarter of an iteration at G = this · P².
+_PENCIL_POINTS = 390  # In pencils, it is so at G = this · P^(3/2).
 
 
 class Decomposition(NamedTuple):
@@ -34,15 +32,15 @@ class Decomposition(NamedTuple):
 
     @classmethod
     def slabs(cls, ranks: int) -> "Decomposition":
-        """Return the slabs of so many ranks."""
+        """Return the decomposition into one slab per rank."""
         return cls("slab", ranks)
 
     @classmethod
     def choose(cls, name: str, shape: Sequence[int], ranks: int) -> "Decomposition":
-        """Return the decomposition that the option of this name means. Only 3D has pencils."""
+        """Return the decomposition for "slab", "pencil" or "auto". Only 3D has pencils."""
         if len(shape) < 3 or name == "slab":
             return cls.slabs(ranks)
-        efficiency = shape[2] / (ranks * _part(shape[2], ranks))
+        efficiency = shape[2] / (ranks * _largest_part(shape[2], ranks))
         is_thick = shape[0] >= _MIN_PLANES * ranks and efficiency >= _MIN_EFFICIENCY
         if name == "auto" and (is_thick or ranks == 1):
             return cls.slabs(ranks)
@@ -50,9 +48,9 @@ class Decomposition(NamedTuple):
         return min(pencils, key=lambda pencil: pencil._cost(shape))
 
     def largest_share(self, shape: Sequence[int]) -> float:
-        """Return the part of a grid's points that the busiest rank has."""
+        """Return the fraction of a grid's points that the busiest rank has."""
         parts = zip(shape, (self.rows, self.columns), strict=False)
-        return math.prod(_part(n, count) / n for n, count in parts)
+        return math.prod(_largest_part(n, count) / n for n, count in parts)
 
     def cuts(self, shape: Sequence[int]) -> list[np.ndarray]:
         """Return for each axis the indices where its parts start, and its length."""
@@ -69,11 +67,12 @@ class Decomposition(NamedTuple):
         return Window(*np.transpose(ends))
 
     def places(self, shape: Sequence[int], indices: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
-        """Return the ranks that have some points, and where these lie in their flat windows.
+        """Return the owners of some points, and the points' flat indices in the owners' windows.
 
         The points' indices along each axis broadcast together.
         """
-        ranks, offsets = np.zeros((2, 1), int)
+        ranks = np.zeros(1, int)
+        offsets = np.zeros(1, int)
         for cuts, index in zip(self.cuts(shape), indices, strict=True):
             part = np.searchsorted(cuts, index, side="right") - 1
             ranks = ranks * (len(cuts) - 1) + part
@@ -81,25 +80,29 @@ class Decomposition(NamedTuple):
         return ranks, offsets
 
     def _cost(self, shape: Sequence[int]) -> int:
-        """Return the points that the busiest rank transforms in pencils, with its messages."""
+        """Return the busiest rank's cost in pencils, in points: its transforms and messages."""
         planes, lines, points = shape
-        own_planes = _part(planes, self.rows)
-        modes = _part(points, self.columns)
-        along_points = own_planes * _part(lines, self.columns) * points
-        along_others = 2 * modes * (own_planes * lines + planes * _part(2 * lines, self.rows))
+        own_planes = _largest_part(planes, self.rows)
+        modes = _largest_part(points, self.columns)
+        along_points = own_planes * _largest_part(lines, self.columns) * points
+        along_others = (
+            2 * modes * (own_planes * lines + planes * _largest_part(2 * lines, self.rows))
+        )
         return along_points + along_others + 2 * _MESSAGE_POINTS * (self.rows + self.columns)
 
 
 def useful_ranks(name: str, shape: Sequence[int]) -> int:
-    """Return up to how many ranks pay on a grid, with the option `decomposition` of this name."""
+    """Return the maximum number of ranks worth using on a grid, for the decomposition `name`."""
     size = math.prod(shape)
     if len(shape) == 1:
         return 1
     in_slabs = min(shape[0], shape[-1], math.ceil(math.sqrt(size / _SLAB_POINTS)))
     if len(shape) == 2 or name == "slab":
         return in_slabs
-    return max(in_slabs, min(shape[0] * shape[2], math.ceil((size / _PENCIL_POINTS) ** (2 / 3))))
+    in_pencils = min(shape[0] * shape[2], math.ceil((size / _PENCIL_POINTS) ** (2 / 3)))
+    return max(in_slabs, in_pencils)
 
 
-def _part(count: int, ranks: int) -> int:
+def _largest_part(count: int, ranks: int) -> int:
+    """Return ⌈count / ranks⌉."""
     return -(-count // ranks)

@@ -10,11 +10,12 @@ import numpy as np
 from gofd_mpi.parallel.collective import collective, global_max, global_min
 from gofd_mpi.parallel.runtime import MPI
 
-_SLACK = 1e-5  # This keeps rounding from adding a plane to a box that the spacing divides.
+# A tolerance, in spacings, that keeps rounding from adding a plane if the spacing divides the box.
+_SLACK = 1e-5
 
 
 class Window(NamedTuple):
-    """The lattice points with indices from `first` up to but without `stop`, on each axis."""
+    """The lattice points with first ≤ index < stop on each axis."""
 
     first: np.ndarray
     stop: np.ndarray
@@ -49,7 +50,7 @@ class Window(NamedTuple):
         return np.indices(self.shape).reshape(len(self.first), self.size).T + self.first
 
     def flat_indices(self, outer: "Window") -> np.ndarray:
-        """Return, as an array over this window, where its points lie in a flat one over `outer`."""
+        """Return the flat (C-order) indices in `outer` of this window's points, in its shape."""
         flat = np.zeros((), int)
         for part, length in zip(self.within(outer), outer.shape, strict=True):
             flat = np.add.outer(flat * length, np.arange(part.start, part.stop))
@@ -58,7 +59,7 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True)
 class Box:
-    """A box that need not be parallel to the coordinate axes.
+    """An oriented box, which need not be parallel to the coordinate axes.
 
     Attributes
     ----------
@@ -114,11 +115,11 @@ class Grid:
         """Map (n, d) points to coordinates in which the grid points are their own indices."""
         offsets = (points - self.box.centre).T / self.spacing
         # Not a matrix product, whose rounding depends on the row: ranks must agree to the bit.
-        turned = [sum(x * a for x, a in zip(offsets, axis, strict=True)) for axis in self.box.axes]
-        return np.stack(turned, axis=1) + self.middle
+        rotated = [sum(x * a for x, a in zip(offsets, axis, strict=True)) for axis in self.box.axes]
+        return np.stack(rotated, axis=1) + self.middle
 
     def to_space(self, lattice: np.ndarray) -> np.ndarray:
-        """Undo `to_lattice`."""
+        """Map lattice coordinates to physical ones: the inverse of `to_lattice`."""
         return self.box.centre + (lattice - self.middle) @ (self.spacing * self.box.axes)
 
     def __str__(self) -> str:

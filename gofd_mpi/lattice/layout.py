@@ -10,9 +10,12 @@ from gofd_mpi.lattice.grid import Grid, Window
 from gofd_mpi.parallel.collective import collective, global_sum
 from gofd_mpi.parallel.runtime import MPI
 
-# Both are matters of taste.
-_PARTICLES_PER_RANK = 2048  # So many stand for each load, which balances it to a few percent.
-_SHORT_AXIS_PENALTY = 0.02  # A cut across a shorter axis must balance so much better.
+# Sample points per rank that represent each load, which balances it to a few percent. More balance
+# better, but every rank holds them all.
+_PARTICLES_PER_RANK = 2048
+# A cut across a shorter axis must reduce the imbalance by this. If smaller, regions become thin
+# and have large halos; if larger, they are less well balanced.
+_SHORT_AXIS_PENALTY = 0.02
 
 
 class Layout(ABC):
@@ -21,7 +24,7 @@ class Layout(ABC):
     Attributes
     ----------
     region : (2, d) array
-        This rank owns the points from the first row up to but without the second.
+        This rank owns the points x with region[0] ≤ x < region[1].
     """
 
     def __init__(self, comm: MPI.Comm, grid: Grid) -> None:
@@ -44,7 +47,7 @@ class Layout(ABC):
 
 
 class Bisection(Layout):
-    """Regions from cutting space in two again and again, so that they share some loads evenly.
+    """Recursive coordinate bisection, which balances several loads at once.
 
     Each of the `loads` is this rank's (n, d) points with their (n,) weights.
     """
@@ -61,9 +64,8 @@ class Bisection(Layout):
 
     def owners(self, points: np.ndarray) -> np.ndarray:
         owners = np.empty(len(points), np.int32)
-        for rank, members in self._sort(
-            points.T, points.T, np.arange(len(points)), 0, self.comm.size
-        ):
+        indices = np.arange(len(points))
+        for rank, members in self._sort(points.T, points.T, indices, 0, self.comm.size):
             owners[members] = rank
         return owners
 
@@ -73,18 +75,21 @@ class Bisection(Layout):
         return np.concatenate(members), np.repeat(ranks, list(map(len, members)))
 
     def _particles(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return on every rank a bounded number of points, spread as the weights are."""
+        """Return on every rank a systematic sample of all points, in proportion to weight."""
         step = global_sum(self.comm, weights.sum()) / (_PARTICLES_PER_RANK * self.comm.size)
         marks = step * (0.5 + np.arange(int(weights.sum() / step + 0.5)))
         picked = np.minimum(np.searchsorted(np.cumsum(weights), marks), len(points) - 1)
         return np.concatenate(self.comm.allgather(points[picked]))
 
     def _cut(self, points: np.ndarray, kinds: np.ndarray, start: int, stop: int) -> None:
-        """Share these particles, of the loads that `kinds` marks, among a range of ranks."""
+        """Bisect the particles among the ranks start ≤ r < stop, recursively.
+
+        Row i of `kinds` is the one-hot vector of the load that particle i represents.
+        """
         if stop == start + 1:
             return
         middle = (start + stop) // 2
-        best = (np.inf, 0, np.inf)
+        best = (np.inf, 0, np.inf)  # Imbalance, axis and position.
         fraction = (middle - start) / (stop - start)
         widest_first = np.argsort(-points.std(axis=0)) if len(points) else ()
         for place, axis in enumerate(widest_first):
@@ -92,11 +97,14 @@ class Bisection(Layout):
             x = points[order, axis]
             below = kinds[order].cumsum(axis=0)
             below /= np.maximum(below[-1], 1)
-            excess = np.maximum(below / fraction, (1 - below) / (1 - fraction)).max(axis=1)
-            excess = np.where(x[:-1] < x[1:], excess[:-1], np.inf) + _SHORT_AXIS_PENALTY * place
-            if len(excess):
-                at = excess.argmin()
-                best = min(best, (excess[at], axis, (x[at] + x[at + 1]) / 2))
+            # For a cut after each particle: the maximum of load / fair share, over sides and loads.
+            imbalance = np.maximum(below / fraction, (1 - below) / (1 - fraction)).max(axis=1)
+            imbalance = (
+                np.where(x[:-1] < x[1:], imbalance[:-1], np.inf) + _SHORT_AXIS_PENALTY * place
+            )
+            if len(imbalance):
+                at = imbalance.argmin()
+                best = min(best, (imbalance[at], axis, (x[at] + x[at + 1]) / 2))
         _, axis, position = best
         self._cuts[start, stop] = axis, position
         if start <= self.comm.rank < stop:
@@ -113,7 +121,7 @@ class Bisection(Layout):
         if stop == start + 1:
             yield start, members
             return
-        (axis, position) = self._cuts[start, stop]
+        axis, position = self._cuts[start, stop]
         middle = (start + stop) // 2
         yield from self._sort(lower, upper, members[lower[axis, members] < position], start, middle)
         yield from self._sort(lower, upper, members[upper[axis, members] >= position], middle, stop)

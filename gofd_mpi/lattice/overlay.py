@@ -26,7 +26,7 @@ class Patch(NamedTuple):
     support : Window
         The bump is positive on these points.
     window : Window
-        Values are kept on these. It leaves out what lies beyond the domain and the finer boxes.
+        Values are kept on these. It omits what lies outside the domain and the finer boxes.
     """
 
     support: Window
@@ -60,7 +60,7 @@ class Level:
 
         With a stride of 2, the window and the overlaps are on the level below.
         """
-        first, stop = -(-self._supports // stride)
+        first, stop = -(-self._supports // stride)  # Division that rounds up.
         meeting = np.flatnonzero(((first < window.stop) & (stop > window.first)).all(axis=1))
         uncovered = np.ones(window.shape)
         bumps = []
@@ -75,7 +75,7 @@ class Level:
         self, window: Window, stride: int = 1
     ) -> tuple[np.ndarray, list[tuple[int, Window, np.ndarray]]]:
         """Return what `cover` does, but with each box's share σ in place of its bump."""
-        (covered, bumps) = self.cover(window, stride)
+        covered, bumps = self.cover(window, stride)
         norms = np.zeros(window.shape)
         for _, overlap, bump in bumps:
             norms[overlap.within(window)] += bump**2
@@ -84,15 +84,16 @@ class Level:
 
     def open_sides(self, number: int) -> np.ndarray:
         """Return (2, d) marks of a box's sides whose ramps lie wholly beyond its window."""
-        return abs(np.subtract(*self.patches[number])) >= self.ramp - 1
+        support, window = self.patches[number]
+        return abs(np.subtract(support, window)) >= self.ramp - 1
 
     def continued(self, number: int) -> tuple[Window, np.ndarray, np.ndarray, np.ndarray]:
         """Return a box's support, σ and χ on it, and its open sides.
 
-        No function on the domain meets the ramp of an open side, so σ and χ go on there as they
-        are at the window's edge.
+        No function on the domain meets the ramp of an open side, so there σ and χ are extended by
+        their values at the window's edge.
         """
-        (support, window) = self.patches[number]
+        support, window = self.patches[number]
         is_open = self.open_sides(number)
         inner = Window(*np.where(is_open, window, support))
         covered, shares = self.blend(inner)
@@ -101,9 +102,9 @@ class Level:
         return support, np.pad(share, widths, "edge"), np.pad(covered, widths, "edge"), is_open
 
     def holds(self, points: np.ndarray, inset: int) -> np.ndarray:
-        """Mark the (n, d) points, in this level's indices, that lie so far inside some support."""
+        """Mark the (n, d) points, in this level's indices, at least `inset` inside a support."""
         held = np.zeros(len(points), bool)
-        (first, stop) = self._supports
+        first, stop = self._supports
         for _, members in meetings(points.T, points.T, first - 1 + inset, stop - inset):
             held[members] = True
         return held
@@ -114,7 +115,7 @@ class Level:
 
     @cached_property
     def _rise(self) -> np.ndarray:
-        """A bump at 0, 1, … `ramp` points inside its support."""
+        """A bump's profile at 0, 1, … `ramp` points inside: the C⁴ smoothstep of degree 9."""
         t = np.arange(self.ramp + 1) / self.ramp
         return t**5 * (126 + t * (-420 + t * (540 + t * (-315 + 70 * t))))
 
@@ -122,9 +123,8 @@ class Level:
         profiles = []
         for first, stop, start, end in zip(*support, *part, strict=True):
             indices = np.arange(stride * start, stride * end, stride)
-            profiles.append(
-                self._rise.take(np.minimum(indices - first + 1, stop - indices), mode="clip")
-            )
+            inset = np.minimum(indices - first + 1, stop - indices)
+            profiles.append(self._rise.take(inset, mode="clip"))
         return reduce(np.multiply.outer, profiles)
 
 
@@ -152,7 +152,7 @@ class Overlay:
 
     @property
     def largest_box(self) -> int:
-        """The most points that any box above level 0 keeps."""
+        """The maximum number of points in a box above level 0."""
         return max((p.window.size for level in self.finer for p in level.patches), default=0)
 
     @property
@@ -161,7 +161,10 @@ class Overlay:
         return self.grid.spacing / 2 ** len(self.finer)
 
     def partition(self, depth: int, window: Window, number: int) -> tuple[np.ndarray, ...]:
-        """Return θ and χ on a window of a box, and where no box of a lower number has the point."""
+        """Return θ and χ on a window of box `number`, and a mask of the points that it owns.
+
+        A point in several boxes of a level belongs to the one with the lowest number.
+        """
         covered, bumps = self.levels[depth].cover(window)
         is_first = np.ones(window.shape, bool)
         for other, overlap, _ in bumps:
@@ -180,7 +183,8 @@ class Overlay:
         depths = np.zeros(len(points), int)
         density = np.ones(len(points))
         for depth, level in enumerate(self.finer, 1):
-            is_held = level.holds(points := 2 * points, 0)
+            points = 2 * points
+            is_held = level.holds(points, 0)
             pending = pending[is_held]
             points = points.compress(is_held, axis=0)
             on_plateau = level.holds(points, level.ramp)
@@ -189,11 +193,12 @@ class Overlay:
         return self.grid.spacing / 2.0**depths, density / self.grid.spacing**dim
 
     def corners(self) -> list[np.ndarray]:
-        """Return for each level the (boxes, 2^d, d) corners, with those of a 2D box in a ring."""
+        """Return for each level the (boxes, 2^d, d) corners, in cyclic order for a 2D box."""
         dim = len(self.grid.shape)
         found = []
-        codes = np.arange(2**dim) ^ np.arange(2**dim) >> 1
-        is_upper = codes[:, None] >> np.arange(dim) & 1
+        numbers = np.arange(2**dim)
+        gray_codes = numbers ^ (numbers >> 1)
+        is_upper = (gray_codes[:, None] >> np.arange(dim)) & 1
         for depth, level in enumerate(self.levels):
             first, stop = np.transpose([patch.window for patch in level.patches], (1, 0, 2))
             indices = np.where(is_upper, stop[:, None] - 1, first[:, None]) / 2**depth
@@ -202,30 +207,37 @@ class Overlay:
 
     def __str__(self) -> str:
         text = f"{self.grid} points, spacing {self.grid.spacing:.3g}"
-        boxes = sum(len(level.patches) for level in self.finer)
-        more = f"; {len(self.finer) + 1} levels, {boxes + 1:,} boxes, {self.points:,} points in all"
-        return text + more * bool(self.finer)
+        if self.finer:
+            boxes = 1 + sum(len(level.patches) for level in self.finer)
+            text += (
+                f"; {len(self.finer) + 1} levels, {boxes:,} boxes, {self.points:,} points in all"
+            )
+        return text
 
 
 def footprint(window: Window) -> Window:
-    """Return the points of the level below that cubic interpolation onto a window draws on."""
+    """Return the points of the level below that cubic interpolation onto a window reads."""
     return Window(window.first // 2 - 1, window.stop // 2 + 2)
 
 
 def meetings(
     lower: np.ndarray, upper: np.ndarray, first: np.ndarray, last: np.ndarray
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield the number of each of a few boxes, with those of the many items that meet it.
+    """Yield the number of each of a few boxes, with the indices of the items that intersect it.
 
-    The items have (d, n) corners, and the boxes (k, d). Boxes that are neighbours in space should
-    be so in the list too, which is halved in turns to thin out the items.
+    The many items have (d, n) corners, and the boxes (k, d). The list of boxes is bisected as a
+    bounding volume hierarchy, so neighbours in space should be neighbours in the list.
     """
-    lower, upper, first, last = (np.asarray(x, float) for x in (lower, upper, first, last))
+    lower = np.asarray(lower, float)
+    upper = np.asarray(upper, float)
+    first = np.asarray(first, float)
+    last = np.asarray(last, float)
     stack = [(0, len(first), np.arange(lower.shape[1]))]
     while stack:
         start, stop, members = stack.pop()
-        ends = first[start:stop].min(axis=0), last[start:stop].max(axis=0)
-        members = meeting_box(lower, upper, members, *ends)
+        box_lower = first[start:stop].min(axis=0)
+        box_upper = last[start:stop].max(axis=0)
+        members = meeting_box(lower, upper, members, box_lower, box_upper)
         if len(members) and stop == start + 1:
             yield start, members
         elif len(members):

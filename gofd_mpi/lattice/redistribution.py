@@ -1,4 +1,4 @@
-"""Convolution of values that lie in other tiles than the FFT's."""
+"""Convolution of values whose distribution over the ranks differs from the FFT's."""
 
 from collections.abc import Sequence
 from contextlib import closing
@@ -13,18 +13,18 @@ from gofd_mpi.parallel.links import Links
 
 
 class Redistribution:
-    """The way from the `chosen` points of some tiles to the same points in the `even` ones.
+    """The scatter from the `chosen` points of some tiles to the same points in the `even` ones.
 
     Attributes
     ----------
     chosen : array of bool
-        It marks the points in this rank's even tile.
+        Marks the chosen points in this rank's even tile.
     links : Links
         Its leaves are the values in the given tiles, and its roots those in the even ones.
     leaves, roots : arrays
-        They are buffers for both.
+        Buffers for both.
     bytes_sent : int
-        This rank sends so much to others, there and back.
+        The bytes that this rank sends to others, forward and backward together.
     """
 
     @collective

@@ -1,4 +1,4 @@
-"""The layout of one grid: slabs or pencils, which are the FFT's own or share a load evenly."""
+"""The layout of one grid: slabs or pencils, either the FFT's own or balanced for a load."""
 
 import math
 from contextlib import closing
@@ -15,23 +15,25 @@ from gofd_mpi.parallel.links import Links
 from gofd_mpi.parallel.routing import expand
 from gofd_mpi.parallel.runtime import MPI
 
-# Both are matters of taste.
-_TOLERATED_IMBALANCE = 1.1  # Below this, even tiles cost less than moving values to the FFT's.
-_BINS_PER_PART = 128  # A histogram with at least so many bins for each part places the cuts.
+# Rebalance if maximum / mean load exceeds this. If smaller, moving values to the FFT's tiles and
+# back costs more than it saves; if larger, ranks idle.
+_TOLERATED_IMBALANCE = 1.1
+# The minimum histogram bins per part, for placing cuts. More balance better, in a longer reduction.
+_BINS_PER_PART = 128
 
 
 class Tiles(Layout):
     """Rows across the grid's first axis, each of which is cut into columns across its second.
 
     They are those of a decomposition, by default slabs, unless other `cuts` are given. Those are
-    the (rows − 1,) places between the rows and the (rows, columns − 1) between their columns.
+    the (rows − 1,) positions between the rows and the (rows, columns − 1) between their columns.
 
     Attributes
     ----------
     window : Window
-        These are this rank's points of the grid.
+        This rank's points of the grid.
     is_even : bool
-        This says whether the tiles are the FFT's own.
+        Whether the tiles are the FFT's own.
     """
 
     def __init__(
@@ -44,7 +46,7 @@ class Tiles(Layout):
         super().__init__(comm, grid)
         self.decomposition = decomposition or Decomposition.slabs(comm.size)
         self.is_even = cuts is None
-        (_, rows, columns) = self.decomposition
+        _, rows, columns = self.decomposition
         if cuts is None:
             even = [ends[1:-1] - 0.5 for ends in self.decomposition.cuts((*grid.shape, 1)[:2])]
             cuts = even[0], np.tile(even[1], (rows, 1))
@@ -52,10 +54,13 @@ class Tiles(Layout):
         self._column_cuts: np.ndarray = cuts[1]
 
         dim = len(grid.shape)
+        # This is indexed [lower or upper, row, column, axis].
         regions = np.tile(self.region[:, None, None], (1, rows, columns, 1))
-        regions[0, 1:, :, 0] = regions[1, :-1, :, 0] = self._row_cuts[:, None]
+        regions[0, 1:, :, 0] = self._row_cuts[:, None]
+        regions[1, :-1, :, 0] = self._row_cuts[:, None]
         if columns > 1:
-            regions[0, :, 1:, 1] = regions[1, :, :-1, 1] = self._column_cuts
+            regions[0, :, 1:, 1] = self._column_cuts
+            regions[1, :, :-1, 1] = self._column_cuts
         regions = regions.reshape(2, comm.size, dim)
         self.region = regions[:, comm.rank]
         self._firsts, self._stops = np.ceil(np.clip(regions, 0, grid.shape)).astype(int)
@@ -65,9 +70,9 @@ class Tiles(Layout):
 
     @collective
     def balanced(self, points: np.ndarray, weights: np.ndarray) -> "Tiles":
-        """Return tiles that share the weights of all ranks' points, which are these if they do."""
+        """Return tiles that balance the weights of all ranks' points: `self` if it already does."""
         comm = self.comm
-        (_, rows, columns) = self.decomposition
+        _, rows, columns = self.decomposition
         loads = global_sum(comm, np.bincount(self.owners(points), weights, comm.size).astype(float))
         if loads.max() <= _TOLERATED_IMBALANCE * loads.mean():
             return self
@@ -86,8 +91,11 @@ class Tiles(Layout):
         members, rows = _ranges(*corner_range(cells, self._rows(points)))
         if self.decomposition.columns == 1:
             return members, rows
-        lower, upper = (self._ranks(rows, ends[1, members]) for ends in boxes(points, cells))
-        pairs, ranks = _ranges(lower, upper)
+        lower, upper = boxes(points, cells)
+        first_ranks = self._ranks(rows, lower[1, members])
+        last_ranks = self._ranks(rows, upper[1, members])
+        del lower, upper
+        pairs, ranks = _ranges(first_ranks, last_ranks)
         return members[pairs], ranks
 
     def indices(self, chosen: np.ndarray) -> np.ndarray:
@@ -132,7 +140,7 @@ class Tiles(Layout):
         return np.searchsorted(self._row_cuts, points[:, 0], side="right").astype(np.int32)
 
     def _ranks(self, rows: np.ndarray, across: np.ndarray) -> np.ndarray:
-        """Return the ranks in these rows that own these places along the second axis."""
+        """Return the ranks in these rows that own these positions along the second axis."""
         ranks = rows * self.decomposition.columns
         order = np.argsort(rows, kind="stable")
         ends = np.searchsorted(rows[order], np.arange(len(self._column_cuts) + 1))
@@ -151,7 +159,7 @@ class Tiles(Layout):
         group_count: int,
     ) -> np.ndarray:
         """Return for each group of the points the cuts along an axis into parts of equal weight."""
-        # No edge of a bin lies on a grid point, so rounding cannot part one from its cell.
+        # No edge of a bin lies on a grid point, so rounding cannot separate one from its cell.
         length = self.grid.shape[axis] + 2
         width = 2.0 ** math.floor(math.log2(length / (_BINS_PER_PART * parts)))
         start = -1 - min(width, 1) / 2
@@ -159,7 +167,7 @@ class Tiles(Layout):
         bins = np.clip((points[:, axis] - start) / width, 0, count - 1).astype(int)
         sums = np.bincount(groups * count + bins, weights, group_count * count).astype(float)
         sums = global_sum(self.comm, sums).reshape(group_count, count)
-        # A cut leaves each bin on the side that has most of it.
+        # A cut leaves each bin on the side that has more than half of its weight.
         middles = sums.cumsum(axis=1) - sums / 2
         shares = np.arange(1, parts) / parts
         edges = list(map(np.searchsorted, middles, np.outer(sums.sum(axis=1), shares)))

@@ -1,4 +1,4 @@
-"""The two moves of a distributed FFT: transforms of a batch of lines, and transposes."""
+"""The two building blocks of a distributed FFT: transforms of a batch of lines, and transposes."""
 
 import math
 
@@ -9,26 +9,29 @@ from mpi4py_fft.pencil import Pencil
 from gofd_mpi.parallel.collective import collective, share
 from gofd_mpi.parallel.runtime import MPI
 
-# A convolution's cost for each point, by the odd factor of the length, is fitted by hand to FFTW's
-# estimated plans in both precisions. Short lines cost about the same whichever of these they have.
+# A convolution's relative cost per point for the length odd · 2^k, by `odd`. The values are fitted
+# to timings of FFTW_ESTIMATE plans in both precisions.
 _COSTS = {1: 1.0, 3: 1.35, 5: 1.05, 7: 1.45, 11: 1.8, 15: 1.2, 25: 1.2, 35: 1.45}
+# Up to this length all those factors cost about the same, so the shortest length is the fastest.
 _SHORT_LINE = 64
 
 
 def fast_length(least: int) -> int:
-    """Return the shortest length from `least` on that suits FFTW, and is even or 1."""
+    """Return the shortest length ≥ `least` that suits FFTW, and is even or 1."""
     return 1 if least <= 1 else min(_round_up(least, odd) for odd in _COSTS)
 
 
 def quickest_length(least: int) -> int:
-    """Return the length from `least` on that FFTW transforms soonest, and is even or 1."""
+    """Return the length ≥ `least` that FFTW transforms fastest, and is even or 1."""
     if least <= _SHORT_LINE:
         return fast_length(least)
     return _round_up(least, min(_COSTS, key=lambda odd: _COSTS[odd] * _round_up(least, odd)))
 
 
-def _round_up(least: int, odd: int) -> int:
-    return odd << max(1, (-(-least // odd) - 1).bit_length())
+def _round_up(minimum: int, odd: int) -> int:
+    """Return the smallest odd · 2^k ≥ minimum, with k ≥ 1."""
+    quotient = -(-minimum // odd)
+    return odd << max(1, (quotient - 1).bit_length())
 
 
 class Lines:
@@ -41,19 +44,22 @@ class Lines:
 
     def __init__(self, batch: int, period: int, real: type, measure: bool = False) -> None:
         flags = (fftw.FFTW_MEASURE if measure else fftw.FFTW_ESTIMATE,)
-        padded, spectrum, result = (
-            fftw.aligned((batch, period), dtype=np.result_type(real, np.complex64))
-            for _ in range(3)
-        )
+        dtype = np.result_type(real, np.complex64)
+        padded = fftw.aligned((batch, period), dtype=dtype)
+        spectrum = fftw.aligned((batch, period), dtype=dtype)
+        result = fftw.aligned((batch, period), dtype=dtype)
         self.forward = fftw.fftn(padded, flags=flags, output_array=spectrum)
         self.backward = fftw.fftn(spectrum, flags=flags, output_array=result)
-        padded[:] = spectrum[:] = 0
-        self.padded, self.spectrum, self.result = (x.view(real) for x in (padded, spectrum, result))
+        padded[:] = 0
+        spectrum[:] = 0
+        self.padded = padded.view(real)
+        self.spectrum = spectrum.view(real)
+        self.result = result.view(real)
 
 
 @collective
 class Transpose:
-    """The move of a 3D array of pairs of reals, from a cut along one axis to a cut along another.
+    """The global transpose of a 3D array of pairs of reals, from one distributed axis to another.
 
     mpi4py-fft needs an entry for each rank on both axes. Where there are fewer, the arrays have
     extra ones, which are never read.
@@ -61,16 +67,16 @@ class Transpose:
     Parameters
     ----------
     shape : three ints
-        This is the shape, in pairs, of the array that the ranks of `comm` share.
+        The global shape of the array, in pairs.
     joined, cut : int
-        `forward` joins the first of these axes, and cuts the second.
+        `forward` makes the axis `joined` local, and distributes the axis `cut`.
 
     Attributes
     ----------
     before, after : three ints
-        These are the shapes, in reals, of this rank's arrays.
+        The shapes, in reals, of this rank's arrays.
     bytes_sent, messages : int
-        This rank sends so much to others, there and back.
+        What this rank sends to others, forward and backward together.
     """
 
     def __init__(
@@ -83,7 +89,8 @@ class Transpose:
         source = Pencil(comms, padded, axis=cut)
         target = source.pencil(joined)
         self._transfer = source.transfer(target, self._pair)
-        self.before, self.after = ((*x.subshape[:2], 2 * x.subshape[2]) for x in (source, target))
+        self.before = (*source.subshape[:2], 2 * source.subshape[2])
+        self.after = (*target.subshape[:2], 2 * target.subshape[2])
         used = [len(share(n, comm)) if axis == cut else n for axis, n in enumerate(shape)]
         self._used = np.s_[: used[0], : used[1], : 2 * used[2]]
         kept = math.prod(map(min, source.subshape, target.subshape))

@@ -11,16 +11,16 @@ from gofd_mpi.parallel.runtime import MPI
 
 
 class Runs:
-    """The points that a (lines, points) mask marks, as unbroken runs along its lines.
+    """The points that a (lines, points) mask marks, run-length encoded along its lines.
 
     Attributes
     ----------
     first_runs : (lines + 1,) array
-        Line i has the runs from ``first_runs[i]`` up to but without ``first_runs[i + 1]``.
+        Line i has the runs k with ``first_runs[i] <= k < first_runs[i + 1]``.
     first_points : (runs,) array
-        Each run starts at this point of its line.
+        The index within its line of each run's first point.
     starts : (runs + 1,) array
-        So many marked points come before each run.
+        The number of marked points before each run.
     """
 
     def __init__(self, chosen: np.ndarray) -> None:
@@ -39,14 +39,14 @@ class Workspace:
     Parameters
     ----------
     chosen : array of bool
-        It marks the points that have values, among those of this rank's slab or pencil.
+        Marks the points that have values, among those of this rank's slab or pencil.
     faults : Faults
-        It holds a failure during a convolution, which must go on to keep the ranks in step.
+        Defers a failure during a convolution, which must go on to keep the ranks in step.
 
     Attributes
     ----------
     shape, own : three ints, and three ranges
-        These are the whole grid's sizes, and this rank's indices.
+        The whole grid's sizes, and this rank's indices.
     mode_comm, joined : Comm, int
         The first transpose shares the last axis's modes among these ranks, and joins this axis
         of [mode, plane, line].
@@ -91,7 +91,7 @@ class Workspace:
         return Runs(chosen.reshape(len(self.own[0]) * len(self.own[1]), self.shape[2]))
 
     def array(self, name: str, shape: Sequence[int], dtype: type) -> np.ndarray:
-        """Return an array in the memory of this name, which the next such call spoils."""
+        """Return an uninitialised array in the named buffer, which later calls reuse."""
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if name not in self._memory or len(self._memory[name]) < size:
             self._memory[name] = np.empty(size, np.uint8)  # Unlike zeros, it gets huge pages.
@@ -105,5 +105,9 @@ class Workspace:
 
 def as_3d(sizes: Sequence[int]) -> tuple[int, int, int]:
     """Return sizes along a grid's axes as those of the planes, the lines and the points."""
-    planes, lines, points = sizes if len(sizes) == 3 else (1, *sizes, 1)[:3]
+    if len(sizes) == 1:
+        return 1, sizes[0], 1
+    if len(sizes) == 2:
+        return 1, sizes[0], sizes[1]
+    planes, lines, points = sizes
     return planes, lines, points

@@ -14,20 +14,26 @@ from numpy.polynomial import Polynomial, polynomial
 from gofd_mpi.parallel.collective import share
 from gofd_mpi.parallel.runtime import MPI
 
-_LOG_ACCURACY = 36  # This is derived: e^−36 is the rounding error of a double.
-_STEP = 0.25  # So is this step in ln t, since the rule's error falls about as e^(−π²/step).
-_CHUNK = 256  # The number of offsets in one matrix product is a matter of taste.
-_RECURRENCE_LENGTH = 256  # So is the offset at which Stirling's series takes over.
+# The target accuracy is e^−36, the rounding error of a double.
+_LOG_ACCURACY = 36
+# The step in ln t. The rule's error is about e^(−π²/step), so a smaller step only adds terms.
+_STEP = 0.25
+# Offsets per matrix product, which trades the memory of temporaries against overhead.
+_CHUNK = 256
+# The offset at which Stirling's series takes over in 1D. If smaller, its truncation error shows;
+# if larger, the recurrence accumulates rounding errors.
+_RECURRENCE_LENGTH = 256
 
-# Debye's expansion runs in powers of 1/r, r = √(p² + 4t²). The radii are a matter of taste,
-# and the orders and the length of the power series follow from them, to reach rounding error.
+# Debye's expansion runs in powers of 1/r, r = √(p² + 4t²). Each order below is what reaches
+# rounding error from its radius on, so a smaller radius needs a higher order.
 _NEAR_RADIUS = 40
 _NEAR_ORDER = 12
 _FAR_RADIUS = 1000
 _FAR_ORDER = 4
+# The terms of the power series that serves within _NEAR_RADIUS. A larger radius needs more.
 _SERIES_TERMS = 60
 
-# Smaller values count as zero. This is derived: a product of four stays clear of slow subnormals.
+# Values below e^this count as zero, so that a product of four stays clear of slow subnormals.
 _LOG_NEGLIGIBLE = -160
 
 
@@ -40,9 +46,9 @@ def slab(s: float, shape: Sequence[int], comm: MPI.Comm) -> np.ndarray:
 
 
 def peak_bytes(shape: Sequence[int], ranks: int) -> float:
-    """Estimate the most that a rank holds during `slab`.
+    """Estimate a rank's peak memory during `slab`.
 
-    The byte counts are allowances with no fit on record, so they are a matter of taste.
+    The coefficients are allowances, not fitted to measurements.
     """
     local = [math.ceil(shape[0] / ranks), *shape[1:]]
     if len(shape) == 1:
@@ -55,19 +61,20 @@ def closed_form(s: float, offsets: range) -> np.ndarray:
     p = np.arange(_RECURRENCE_LENGTH - 1)
     first = math.gamma(2 * s + 1) / math.gamma(s + 1) ** 2
     near = np.cumprod(np.r_[first, (p - s) / (p + s + 1)])
-    # Further out the recurrence would gather rounding errors, and Stirling's series has none.
+    # Further out the recurrence would accumulate rounding errors, and Stirling's series has none.
     far = np.arange(max(offsets.start, len(near)), offsets.stop, dtype=float)
     cubic = s * (s + 0.5) * (s + 1)
-    inverse = 1 / (far * far)
-    inverse *= cubic / 3 + cubic * (s * s + s - 1 / 3) / 10 * inverse
-    np.exp(inverse, out=inverse)
-    inverse *= -math.gamma(2 * s + 1) * math.sin(math.pi * min(s, 1 - s)) / math.pi
-    inverse *= np.power(far, -1 - 2 * s, out=far)
-    return np.concatenate([near[offsets.start : offsets.stop], inverse])
+    # Γ(p−s)/Γ(p+s+1) ≈ p^(−1−2s) exp(a/p² + b/p⁴), evaluated in place to save memory.
+    values = 1 / (far * far)
+    values *= cubic / 3 + cubic * (s * s + s - 1 / 3) / 10 * values
+    np.exp(values, out=values)
+    values *= -math.gamma(2 * s + 1) * math.sin(math.pi * min(s, 1 - s)) / math.pi
+    values *= np.power(far, -1 - 2 * s, out=far)
+    return np.concatenate([near[offsets.start : offsets.stop], values])
 
 
 def heat_integral(s: float, block: Sequence[range], reach: int) -> np.ndarray:
-    """Return T on a block of offsets, given as one range an axis. All are below `reach`."""
+    """Return T on a block of offsets, given as one range per axis. All are below `reach`."""
     dim = len(block)
     # Beyond these ends, the integrand's leading term is enough, and sums as a geometric series.
     first = -_LOG_ACCURACY / (2 - s)
@@ -102,8 +109,10 @@ def _separable_sum(
     order = np.argsort(values.shape, kind="stable")
     *shorter, longest = (block[axis] for axis in order)
     factors = [heat_kernel(times, offsets) for offsets in shorter]
-    outer, inner = [np.ones((len(times), 1))] * (3 - len(block)) + factors
-    planes = values.transpose(order)[(None,) * (3 - len(block))]
+    # Treat every block as 3D, with leading axes of length 1.
+    missing = 3 - len(block)
+    outer, inner = [np.ones((len(times), 1))] * missing + factors
+    planes = values.transpose(order)[(None,) * missing]
     for start in range(0, len(longest), _CHUNK):
         chunk = longest[start : start + _CHUNK]
         live = slice(int(np.argmax(has_reached(times, chunk.start))), None)
@@ -161,22 +170,22 @@ def _exponent(x: np.ndarray, p: np.ndarray | int) -> tuple[np.ndarray, np.ndarra
 
 def _debye(x: np.ndarray, p: np.ndarray) -> np.ndarray:
     exponent, radius = _exponent(x, p)
-    felt = exponent > _LOG_NEGLIGIBLE
+    is_significant = exponent > _LOG_NEGLIGIBLE
     inverse = 1 / np.maximum(radius, _NEAR_RADIUS)
-    slope = np.square(p * inverse)
-    series = _debye_series(inverse, slope, _FAR_ORDER)
-    near = felt & (radius < _FAR_RADIUS)
-    series[near] = _debye_series(inverse[near], slope[near], _NEAR_ORDER)
+    ratio_squared = np.square(p * inverse)
+    series = _debye_series(inverse, ratio_squared, _FAR_ORDER)
+    near = is_significant & (radius < _FAR_RADIUS)
+    series[near] = _debye_series(inverse[near], ratio_squared[near], _NEAR_ORDER)
     series *= np.sqrt(inverse / (2 * np.pi))
-    return series * np.exp(exponent, out=np.zeros_like(series), where=felt)
+    return series * np.exp(exponent, out=np.zeros_like(series), where=is_significant)
 
 
-def _debye_series(inverse: np.ndarray, slope: np.ndarray, order: int) -> np.ndarray:
+def _debye_series(inverse: np.ndarray, ratio_squared: np.ndarray, order: int) -> np.ndarray:
     """Return Σ U_k(p/r) / p^k, given 1/r and (p/r)²."""
     total = np.zeros_like(inverse)
     for k in range(order, -1, -1):
         total *= inverse
-        total += polynomial.polyval(slope, _debye_polynomial(k).coef[k::2])
+        total += polynomial.polyval(ratio_squared, _debye_polynomial(k).coef[k::2])
     return total
 
 

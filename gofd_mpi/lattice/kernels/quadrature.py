@@ -17,7 +17,8 @@ from mpi4py_fft.pencil import Pencil
 from gofd_mpi.parallel.collective import collective, fail_together, share
 from gofd_mpi.parallel.runtime import MPI
 
-# These sizes of batches, and those of the two rules, are a matter of taste.
+# The block sizes of `ClusteredRule`'s cosine matrices. Like each rule's `batch`, they trade the
+# memory of temporaries against Python's overhead.
 _OFFSETS_AT_ONCE = 256
 _NODES_AT_ONCE = 512
 
@@ -44,15 +45,15 @@ class UniformRule:
         half = len(self.nodes)
         step, points = period.shape
         p = np.arange(offsets.start, offsets.stop)
-        # Beyond M/2 the coefficients repeat backwards. A slice is much faster where it will do.
+        # Offset p > M/2 aliases to M − p. If there is none such, a slice is much faster.
         folded = offsets.stop > half
         aliases = np.minimum(p, points - p) if folded else slice(offsets.start, offsets.stop)
         values = np.empty((len(lines), len(p)))
         for start in range(0, len(lines), step):
-            some = lines[start : start + step]
-            period[: len(some), :half] = some
-            period[: len(some), half:] = some[:, points - half : 0 : -1]
-            values[start : start + step] = self._plan().real[: len(some), aliases]
+            part = lines[start : start + step]
+            period[: len(part), :half] = part
+            period[: len(part), half:] = part[:, points - half : 0 : -1]
+            values[start : start + step] = self._plan().real[: len(part), aliases]
         values *= np.where(p & 1, -1 / points, 1 / points)
         return values
 
@@ -84,11 +85,11 @@ class ClusteredRule:
             terms.append((np.sin, -1))
         values = np.zeros((len(lines) * len(coarse), len(fine)))
         for start in range(0, len(self.nodes), _NODES_AT_ONCE):
-            some = slice(start, start + _NODES_AT_ONCE)
-            nodes = self.nodes[some]
-            weights = self._weights[some]
+            part = slice(start, start + _NODES_AT_ONCE)
+            nodes = self.nodes[part]
+            weights = self._weights[part]
             for wave, sign in terms:
-                shifted = lines[:, None, some] * (sign * weights * wave(np.outer(coarse, nodes)))
+                shifted = lines[:, None, part] * (sign * weights * wave(np.outer(coarse, nodes)))
                 values += shifted.reshape(-1, len(nodes)) @ wave(np.outer(nodes, fine))
         return values.reshape(len(lines), len(coarse) * len(fine))[:, : len(offsets)]
 
@@ -105,7 +106,11 @@ def slab(
     without_cusp = name == "modified-spectral"
 
     def squares(nodes: np.ndarray) -> np.ndarray:
-        return np.stack([2 * np.sin(nodes / 2), nodes][: 1 + without_cusp]) ** 2
+        """Return one axis's terms of the sums: 4 sin²(ξ/2), and ξ² for the modified kernel."""
+        terms = [2 * np.sin(nodes / 2)]
+        if without_cusp:
+            terms.append(nodes)
+        return np.stack(terms) ** 2
 
     def symbol(sums: np.ndarray) -> np.ndarray:
         sums **= s
@@ -134,9 +139,9 @@ def slab(
 
 
 def peak_bytes(shape: Sequence[int], points: Sequence[int], ranks: int) -> float:
-    """Estimate the most that a rank holds during `slab`, with M = `points` on the axes.
+    """Estimate a rank's peak memory during `slab`, with M = `points` on the axes.
 
-    The byte counts are allowances with no fit on record, so they are a matter of taste.
+    The coefficients are allowances, not fitted to measurements.
     """
     lines = 56.0 * sum(points) + 2**26
     if len(shape) == 1:
@@ -161,11 +166,12 @@ def _sample_and_reduce(
 ) -> np.ndarray:
     """Return the (k, *counts) coefficients along `axes`, each a rule, its squares and a count.
 
-    `sums`, (terms, k), holds what the remaining axes add to the squares at k places.
+    `sums`, (terms, k), holds the sums of the squares over the other axes, at k points.
     """
     if not axes:
         return symbol(sums)
-    (rule, squares, count), *deeper = axes
+    rule, squares, count = axes[0]
+    deeper = axes[1:]
     rest = [n for _, _, n in deeper]
     values = np.empty((sums.shape[1], count, *rest))
     step = max(1, rule.batch // (len(rule.nodes) * math.prod(rest)))
@@ -182,8 +188,8 @@ def _reduce(rule: Rule, samples: np.ndarray, count: int) -> np.ndarray:
     values = np.empty((*lines.shape[:-1], count))
     step = max(1, rule.batch // math.prod(lines.shape[1:]))
     for start in range(0, len(lines), step):
-        some = lines[start : start + step].reshape(-1, len(rule.nodes))
-        values[start : start + step].reshape(-1, count)[:] = rule(some, range(count))
+        part = lines[start : start + step].reshape(-1, len(rule.nodes))
+        values[start : start + step].reshape(-1, count)[:] = rule(part, range(count))
     return np.moveaxis(values, -1, 1)
 
 
@@ -198,7 +204,8 @@ def _transpose(values: np.ndarray, rows: int, comm: MPI.Comm) -> np.ndarray:
     with fail_together(comm):
         arrived = np.empty(target.subshape)
         if values.shape != source.subshape:
-            values, unpadded = np.zeros(source.subshape), values
+            unpadded = values
+            values = np.zeros(source.subshape)
             values[: len(unpadded), :columns] = unpadded
         values = np.ascontiguousarray(values)
     transfer = source.transfer(target, float)

@@ -17,8 +17,10 @@ from gofd_mpi.parallel.collective import collective, fail_together, share
 from gofd_mpi.parallel.routing import Route
 from gofd_mpi.parallel.runtime import MPI
 
-_NODES_AT_ONCE = 2**16  # The size of a batch is a matter of taste.
-_SAMPLES_PER_CUT = 8  # So is the number of samples from which each rank's range is chosen.
+# Quadrature nodes per batch, which trades the memory of temporaries against Python's overhead.
+_NODES_AT_ONCE = 2**16
+# The oversampling of the sample sort in `_owners`. More balances better, but all ranks gather more.
+_SAMPLES_PER_CUT = 8
 
 
 @collective
@@ -32,16 +34,18 @@ def slab(s: float, shape: Sequence[int], gauss_points: int, comm: MPI.Comm) -> n
         squares, places = np.unique(table.ravel(), return_inverse=True)
     route = Route(comm, _owners(squares, comm))
     owned, copies = np.unique(route.forward(squares), return_inverse=True)
-    values = route.backward(_entries(s, len(shape), owned, gauss_points, comm)[copies])
+    entries = _entries(s, len(shape), owned, gauss_points, comm)
+    values = route.backward(entries[copies])
+    del entries
     with fail_together(comm):
         values = values[places].reshape(table.shape).take(columns, axis=1)
     return values.reshape(len(rows), *shape[1:])
 
 
 def peak_bytes(shape: Sequence[int], ranks: int) -> float:
-    """Estimate the most that a rank holds during `slab`.
+    """Estimate a rank's peak memory during `slab`.
 
-    The byte counts are allowances with no fit on record, so they are a matter of taste.
+    The coefficients are allowances, not fitted to measurements.
     """
     entries = math.ceil(shape[0] / ranks) * math.prod(shape[1:])
     radii = min(entries, sum(n * n for n in shape))
@@ -49,7 +53,7 @@ def peak_bytes(shape: Sequence[int], ranks: int) -> float:
 
 
 def _owners(squares: np.ndarray, comm: MPI.Comm) -> np.ndarray:
-    """Cut all ranks' sorted numbers into ranges of about equal size."""
+    """Return the owner of each of this rank's sorted numbers, by the splitters of a sample sort."""
     samples = squares[:: max(1, len(squares) // (_SAMPLES_PER_CUT * comm.size))]
     samples = np.unique(np.concatenate(comm.allgather(samples)))
     cuts = samples[np.arange(1, comm.size) * len(samples) // comm.size]
@@ -59,7 +63,7 @@ def _owners(squares: np.ndarray, comm: MPI.Comm) -> np.ndarray:
 def _entries(
     s: float, dim: int, squares: np.ndarray, gauss_points: int, comm: MPI.Comm
 ) -> np.ndarray:
-    """Return the entries at values of |p|² that rise through the ranks."""
+    """Return the entries at values of |p|², which are sorted within and across the ranks."""
     power = dim + 2 * s
     previous = max([0, *comm.allgather(squares.max(initial=0))[: comm.rank]])
     radii = np.sqrt(np.r_[previous, squares])
@@ -74,7 +78,7 @@ def _entries(
         beyond = width * nodes
         integrand = (start + beyond) ** (power - 1) * _mean_wave(dim, start, beyond)
         pieces[first : first + step] = width[:, 0] * (integrand @ weights)
-    # The integrand is not smooth at 0, so on (0, 1) its power goes into the rule's weight.
+    # The factor u^(d+2s−1) is not smooth at 0, so (0, 1) gets a Gauss–Jacobi rule.
     nodes, weights = special.roots_jacobi(gauss_points, 0, power - 1)
     pieces[squares == 1] = _mean_wave(dim, 0, (nodes + 1) / 2) @ weights / 2**power
 
