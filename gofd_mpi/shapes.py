@@ -1,7 +1,7 @@
 """Meshes of domains that need no file.
 
-Each function takes `h`, which is about the length of the cells' edges, and `comm`, the ranks to
-spread the mesh over. All those ranks must call it, with the same arguments.
+Each function takes `h`, the approximate edge length, and `comm`, the communicator to
+distribute the mesh over. All are collective, and need the same arguments on every rank.
 """
 
 from __future__ import annotations
@@ -33,9 +33,9 @@ def interval(h: float = DEFAULT_H, *, comm: MPI.Comm | None = None) -> Mesh:
     Parameters
     ----------
     h : float
-        The cells have about this length.
+        The approximate cell length.
     comm : mpi4py communicator, optional
-        The mesh is spread over these ranks, which are the world by default.
+        The communicator to distribute the mesh over, by default ``MPI.COMM_WORLD``.
 
     Returns
     -------
@@ -63,13 +63,13 @@ def disk(
     Parameters
     ----------
     h : float
-        The edges have about this length.
+        The approximate edge length.
     centre : (2,) array
-        The disk lies around this point.
+        The centre of the disk.
     radius : float
-        The default gives the unit disk.
+        The radius, by default that of the unit disk.
     comm : mpi4py communicator, optional
-        The mesh is spread over these ranks, which are the world by default.
+        The communicator to distribute the mesh over, by default ``MPI.COMM_WORLD``.
 
     Returns
     -------
@@ -97,13 +97,13 @@ def ball(
     Parameters
     ----------
     h : float
-        The edges have about this length.
+        The approximate edge length.
     centre : (3,) array
-        The ball lies around this point.
+        The centre of the ball.
     radius : float
-        The default gives the unit ball.
+        The radius, by default that of the unit ball.
     comm : mpi4py communicator, optional
-        The mesh is spread over these ranks, which are the world by default.
+        The communicator to distribute the mesh over, by default ``MPI.COMM_WORLD``.
 
     Returns
     -------
@@ -125,9 +125,9 @@ def square(h: float = DEFAULT_H, *, comm: MPI.Comm | None = None) -> Mesh:
     Parameters
     ----------
     h : float
-        The shorter edges have about this length.
+        The approximate length of the shorter edges.
     comm : mpi4py communicator, optional
-        The mesh is spread over these ranks, which are the world by default.
+        The communicator to distribute the mesh over, by default ``MPI.COMM_WORLD``.
 
     Returns
     -------
@@ -149,9 +149,9 @@ def cube(h: float = DEFAULT_H, *, comm: MPI.Comm | None = None) -> Mesh:
     Parameters
     ----------
     h : float
-        The shortest edges have about this length.
+        The approximate length of the shortest edges.
     comm : mpi4py communicator, optional
-        The mesh is spread over these ranks, which are the world by default.
+        The communicator to distribute the mesh over, by default ``MPI.COMM_WORLD``.
 
     Returns
     -------
@@ -173,9 +173,9 @@ def lshape(h: float = DEFAULT_H, *, comm: MPI.Comm | None = None) -> Mesh:
     Parameters
     ----------
     h : float
-        The edges have about this length, and a little less near the re-entrant corner.
+        The approximate edge length. Edges are a little shorter near the re-entrant corner.
     comm : mpi4py communicator, optional
-        The mesh is spread over these ranks, which are the world by default.
+        The communicator to distribute the mesh over, by default ``MPI.COMM_WORLD``.
 
     Returns
     -------
@@ -199,11 +199,11 @@ def box(
     Parameters
     ----------
     lower, upper : number or (d,) array
-        These are its opposite corners.
+        Opposite corners, with lower < upper on each axis.
     h : float
-        The edges along the axes have about this length.
+        The approximate length of the edges along the axes.
     comm : mpi4py communicator, optional
-        The mesh is spread over these ranks, which are the world by default.
+        The communicator to distribute the mesh over, by default ``MPI.COMM_WORLD``.
 
     Returns
     -------
@@ -236,13 +236,13 @@ def annulus(
     Parameters
     ----------
     inner, outer : float
-        These are the radii.
+        The radii, with 0 < inner < outer.
     h : float
-        The edges have about this length, or less around a small hole and in a thin ring.
+        The approximate edge length. Edges are shorter around a small hole and in a thin ring.
     centre : (2,) array
-        The ring lies around this point.
+        The common centre of the circles.
     comm : mpi4py communicator, optional
-        The mesh is spread over these ranks, which are the world by default.
+        The communicator to distribute the mesh over, by default ``MPI.COMM_WORLD``.
 
     Returns
     -------
@@ -269,19 +269,19 @@ def polygon(
     *,
     comm: MPI.Comm | None = None,
 ) -> Mesh:
-    """Have Gmsh mesh a polygon, which may have holes. It needs the extra ``gmsh``.
+    """Mesh a polygon, which may have holes, with Gmsh. This needs the extra ``gmsh``.
 
     Parameters
     ----------
     vertices : (n, 2) array or str
-        These are the corners in order, either way round, or a POLYGON or MULTIPOLYGON in
+        The corners in order, clockwise or anticlockwise, or a POLYGON or MULTIPOLYGON in
         well-known text (WKT).
     holes : list of (n, 2) arrays, optional
         Each lies inside, and meets neither the outline nor another hole.
     h : float, optional
-        The edges have about this length. By default it is a 60th of the polygon's diagonal.
+        The approximate edge length, by default 1/60 of the polygon's diagonal.
     comm : mpi4py communicator, optional
-        The mesh is spread over these ranks, which are the world by default.
+        The communicator to distribute the mesh over, by default ``MPI.COMM_WORLD``.
 
     Returns
     -------

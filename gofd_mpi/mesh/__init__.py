@@ -1,1 +1,1 @@
-"""The distributed simplicial mesh, and what can be done with it."""
+"""The distributed simplicial mesh, with its repair, refinement, adaptation and functions."""

@@ -1,11 +1,11 @@
-"""Conforming local refinement by longest-edge bisection, in any dimension and in parallel.
+"""Conforming local refinement by Rivara's longest-edge bisection, in any dimension and in parallel.
 
-All edges stand in one order, by length and then by age, and a cell is always cut through its first
-edge in that order. Two cells therefore cut the facet between them alike, and the mesh conforms once
-no cell has an edge with a midpoint. The order needs only points and ids, so nothing is kept between
-calls, and the result does not depend on how the cells are numbered or distributed.
+Edges are totally ordered, by length and then by age, and a cell is always cut through its first
+edge in that order. Two cells therefore cut their common facet alike, and the mesh conforms once no
+cell has a hanging node. The order needs only points and ids, so nothing is kept between calls, and
+the result does not depend on how the cells are numbered or distributed.
 
-In a flat plane mesh, the least angle is known to stay above half of its first value. For tetrahedra
+In a planar mesh, the minimum angle is known to stay above half of its initial value. For tetrahedra
 the bound on quality is measured, not proved.
 """
 
@@ -22,32 +22,35 @@ from gofd_mpi.mesh.spheres import Spheres
 from gofd_mpi.parallel.collective import collective, fail_together, global_any
 from gofd_mpi.parallel.routing import Rendezvous, Route
 
-# Lengths are scaled to give the mesh this width. By taste, it is no simple number, so that the
-# lengths in a regular mesh do not fall just where the remaining bits change.
+# Lengths are scaled to give the mesh this width, and compared after truncating their last bits.
+# With a round number, equal edges of a regular mesh could fall on either side of a truncation step.
 _SCALED_WIDTH = 1.2345678910111213
-# A move towards the sphere must leave each cell this share of its measure, a matter of taste.
+# Snapping a vertex to the sphere must leave each cell this fraction of its measure. If smaller,
+# cells get flatter; if larger, more vertices stay off the sphere.
 _MIN_MEASURE_KEPT = 0.3
-# A vertex tries these fractions of its move in turn. They are a matter of taste, but for the last.
+# The backtracking steps of that move. The last must be 0, which is always valid.
 _MOVE_FRACTIONS = np.array([1, 0.5, 0.25, 0.125, 0])
-_SPARE_ROOM = 1.25  # Full arrays grow by this factor, a matter of taste.
-_WORD = 32  # This is derived: an int32 fits in so many bits, and floats sum such words exactly.
+# A full array grows by this factor, which trades unused memory against copying.
+_GROWTH_FACTOR = 1.25
+# The bits of a vertex index in an edge key, and of a word of `holders`. Doubles sum these exactly.
+_WORD = 32
 
 
 @collective
 def bisect(mesh: LocalMesh, generations: np.ndarray) -> LocalMesh:
-    """Halve some cells repeatedly, and as few others as keeps the mesh conforming.
+    """Bisect some cells repeatedly, and only those others that conformity requires.
 
     Parameters
     ----------
     mesh : LocalMesh
     generations : (m,) array of int
-        Each of this rank's cells is bisected at least so many times. In d dimensions, d
-        generations halve its size.
+        The minimum number of bisections of each of this rank's cells. In d dimensions, d
+        generations halve a cell's size.
 
     Returns
     -------
     LocalMesh
-        Children stay on their parent's rank. Old vertices keep their ids and places, and fields
+        Children stay on their parent's rank. Old vertices keep their ids and positions, and fields
         are interpolated linearly. New boundary vertices of a unit ball lie on its sphere, except
         where that would crush a very flat cell: the boundary then keeps a shallow dent, which
         later vertices follow.
@@ -70,33 +73,34 @@ class _Growing:
     """An array that can be extended cheaply along its last axis. `used` is the part in use."""
 
     def __init__(self, first: np.ndarray) -> None:
-        self.used = self._room = np.array(first, order="C")
+        self._buffer = np.array(first, order="C")
+        self.used = self._buffer
 
     def extend(self, more: np.ndarray) -> None:
         start = self.used.shape[-1]
         stop = start + more.shape[-1]
-        if stop > self._room.shape[-1]:
-            self._room = np.empty((*more.shape[:-1], int(_SPARE_ROOM * stop)), self.used.dtype)
-            self._room[..., :start] = self.used
-        self._room[..., start:stop] = more
-        self.used = self._room[..., :stop]
+        if stop > self._buffer.shape[-1]:
+            self._buffer = np.empty((*more.shape[:-1], int(_GROWTH_FACTOR * stop)), self.used.dtype)
+            self._buffer[..., :start] = self.used
+        self._buffer[..., start:stop] = more
+        self.used = self._buffer[..., :stop]
 
 
 def _edge_keys(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Return a number for each edge between two vertices, which is lower for older edges."""
-    return np.maximum(one, other).astype(np.int64) << _WORD | np.minimum(one, other)
+    """Return the key 2³² · newer vertex + older vertex of each edge. Older edges sort first."""
+    return (np.maximum(one, other).astype(np.int64) << _WORD) | np.minimum(one, other)
 
 
 def _edge_ends(keys: np.ndarray) -> np.ndarray:
     """Return the newer and the older vertex of each edge, as two rows."""
-    return np.stack([keys >> _WORD, keys & (1 << _WORD) - 1])
+    return np.stack([keys >> _WORD, keys & ((1 << _WORD) - 1)])
 
 
 class _Bisection:
     """One rank's share of a mesh while it is bisected. All ranks go through its steps together.
 
-    Arrays have the cell or the vertex as their last axis. Vertices stand in the order of their
-    ids, so that all ranks put edges in the same order by their local keys.
+    Arrays have the cell or the vertex as their last axis. Vertices are sorted by id, so that all
+    ranks order edges alike by their local keys.
 
     Attributes
     ----------
@@ -107,7 +111,7 @@ class _Bisection:
         Bit r of a vertex's words is set if rank r has it. Every rank that has both ends of an edge
         gets its midpoint, because its cells may only come to have that edge later.
     is_end
-        It marks the ends of the edges that this generation has cut.
+        Marks the ends of the edges that this generation has cut.
     """
 
     def __init__(self, mesh: LocalMesh, generations: np.ndarray) -> None:
@@ -122,16 +126,16 @@ class _Bisection:
         places[order] = np.arange(len(order))
         self.cells = _Growing(places[mesh.cells.T])
         self.exposed = _Growing(mesh.exposed)
-        self.remaining = _Growing(
-            generations.astype(np.min_scalar_type(int(generations.max(initial=0))))
-        )
+        counter_type = np.min_scalar_type(int(generations.max(initial=0)))
+        self.remaining = _Growing(generations.astype(counter_type))
 
         radii = [mesh.spheres.radius_of(mesh.points)] if mesh.spheres else []
         self.values = _Growing(np.stack([*mesh.points.T, *mesh.fields.values(), *radii])[:, order])
         self.ids = _Growing(mesh.ids[order])
         self.on_boundary = _Growing(mesh.on_boundary[order])
-        own_bit = np.zeros((len(order), -(-self.comm.size // _WORD)), np.uint32)
-        own_bit[:, self.comm.rank // _WORD] = 1 << self.comm.rank % _WORD
+        num_words = -(-self.comm.size // _WORD)
+        own_bit = np.zeros((len(order), num_words), np.uint32)
+        own_bit[:, self.comm.rank // _WORD] = 1 << (self.comm.rank % _WORD)
         self.holders = _Growing(mesh.vertex_copies().sum(own_bit)[order].T.astype(np.uint32))
         self.is_end = _Growing(np.zeros(len(order), bool))
         self.midpoints = Midpoints()
@@ -158,8 +162,9 @@ class _Bisection:
         self.is_end.used[:] = False
         self.midpoints = Midpoints()
         self._mark_boundary(first_new)
-        if spheres := self.mesh.spheres:
-            self._move_to(spheres, first_new + np.flatnonzero(self.on_boundary.used[first_new:]))
+        if self.mesh.spheres:
+            new_on_boundary = first_new + np.flatnonzero(self.on_boundary.used[first_new:])
+            self._move_to(self.mesh.spheres, new_on_boundary)
 
     def result(self) -> LocalMesh:
         """Return the mesh, without the midpoints that only other ranks' cells use."""
@@ -187,8 +192,10 @@ class _Bisection:
     def _add_midpoints(self, keys: np.ndarray) -> np.ndarray:
         """Give these edges midpoints on all ranks. Return the ends of those that got one here."""
         keys = _distinct(np.concatenate([keys, self._cut_elsewhere(keys)]))
-        ends = newer, older = _edge_ends(keys)
-        one, other = (np.stack([row[end] for row in self.values.used]) for end in ends)
+        ends = _edge_ends(keys)
+        newer, older = ends
+        one = np.stack([row[newer] for row in self.values.used])
+        other = np.stack([row[older] for row in self.values.used])
         middles = 0.5 * one + 0.5 * other
         dim = self.mesh.dim
         at_an_end = (middles == one)[:dim].all(axis=0) | (middles == other)[:dim].all(axis=0)
@@ -209,9 +216,10 @@ class _Bisection:
         """Send edges to the other ranks that have both ends, and return the keys that arrive."""
         newer, older = _edge_ends(keys)
         others = self.holders.used[:, newer] & self.holders.used[:, older]
-        others[self.comm.rank // _WORD] ^= np.uint32(1 << self.comm.rank % _WORD)
+        others[self.comm.rank // _WORD] ^= np.uint32(1 << (self.comm.rank % _WORD))
         word, edge = np.nonzero(others)
-        entry, bit = np.nonzero(others[word, edge, None] >> np.arange(_WORD, dtype=np.uint32) & 1)
+        shifts = np.arange(_WORD, dtype=np.uint32)
+        entry, bit = np.nonzero((others[word, edge, None] >> shifts) & 1)
         sent = self.ids.used[_edge_ends(keys[edge[entry]])].T
         arrived = Route(self.comm, word[entry] * _WORD + bit).forward(sent)
         return _edge_keys(*np.searchsorted(self.ids.used, arrived.T))
@@ -237,15 +245,17 @@ class _Bisection:
         exposed = self.exposed.used[outer]
         touched = np.zeros(len(self.ids.used), bool)
         for k, corner in enumerate(self._corners(outer)):
-            touched[corner[exposed & ~np.uint8(1 << k) != 0]] = True
+            # Corner k lies on every facet except the one opposite it.
+            touched[corner[(exposed & ~np.uint8(1 << k)) != 0]] = True
         copies = Rendezvous(self.comm, self.ids.used[first_new:], self.id_bound)
         self.on_boundary.extend(copies.sum(touched[first_new:]) > 0)
 
     def _move_to(self, spheres: Spheres, vertices: np.ndarray) -> None:
-        """Move new boundary vertices onto the spheres, as far as the cells around them allow.
+        """Snap new boundary vertices to the spheres, as far as the cells around them allow.
 
-        A vertex aims for the mean radius of its edge's ends, a sphere's unless one was held back.
-        The moves near a dent thus shrink faster than the cells, and cannot wear their shapes down.
+        A vertex aims for the mean radius of its edge's ends, which is the sphere's unless an end
+        was held back. The moves near a dent thus shrink faster than the cells, and cannot degrade
+        their shapes without bound.
         """
         points = self.values.used[: self.mesh.dim].T
         radii = self.values.used[-1]
@@ -261,8 +271,8 @@ class _Bisection:
         while True:
             points[vertices] = straight + _MOVE_FRACTIONS[attempts, None] * moves
             after = signed_measures(points, cells) * np.sign(before)
-            blamed = np.isin(vertices, cells[after < _MIN_MEASURE_KEPT * abs(before)])
-            retreating = (copies.sum(blamed) > 0) & (_MOVE_FRACTIONS[attempts] > 0)
+            in_crushed_cell = np.isin(vertices, cells[after < _MIN_MEASURE_KEPT * abs(before)])
+            retreating = (copies.sum(in_crushed_cell) > 0) & (_MOVE_FRACTIONS[attempts] > 0)
             if not global_any(self.comm, retreating):
                 break
             attempts += retreating

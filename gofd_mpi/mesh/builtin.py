@@ -17,15 +17,24 @@ from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.memory import MemoryLimit
 from gofd_mpi.parallel.runtime import MPI
 
-BALL_EDGE = 0.7  # This is derived: the coarse ball's edges span 0.65 or 0.73 radians.
-_BALL_SQUEEZE = 0.2  # How much closer the outer shells lie is a matter of taste.
-_CORNER_GRADING = 0.1  # This power of the distance to the L's corner is a matter of taste.
-_MIN_COARSE_CELLS = 12  # By taste, a box has so many coarse cells across, so h is met to 4%.
-_WIDEST_ARC = 0.3  # By taste, no edge of an annulus spans more radians than this.
+#: The mean angle of the coarse ball's edges, which span 0.65 or 0.73 radians.
+BALL_EDGE = 0.7
+# Layer t of the ball, 0 ≤ t ≤ 1, has the radius t (1 + this · (1 − t)). Larger values resolve the
+# boundary better, but flatten the outer cells.
+_BALL_SQUEEZE = 0.2
+# The L-shape is graded by x ↦ x ‖x‖_∞^this. Larger values resolve the re-entrant corner better, but
+# its smaller cells need a finer grid.
+_CORNER_GRADING = 0.1
+# A box is subdivided from at least this many coarse cells across, so h is met to 1/24, or 4%. More
+# meet h better, but every rank builds the whole coarse mesh.
+_MIN_COARSE_CELLS = 12
+# The maximum angle of an edge of an annulus, in radians. If larger, a small hole is a coarse
+# polygon; if smaller, the cells around it are tiny.
+_WIDEST_ARC = 0.3
 
 
 def _cube(dim: int) -> np.ndarray:
-    """Cut (−1, 1)^d into simplices that join the centres of the cube, a face, an edge and so on."""
+    """Return the barycentric subdivision of (−1, 1)^d, indexed [cell, corner, axis]."""
     steps = np.tri(dim + 1, dim, -1)
     orders = permutations(range(dim))
     signs = product((-1, 1), repeat=dim)
@@ -33,6 +42,7 @@ def _cube(dim: int) -> np.ndarray:
 
 
 def _lshape() -> np.ndarray:
+    """Return the L-shape as three unit squares, each cut along both diagonals."""
     ring = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
     quarters = np.stack([0 * ring, ring, np.roll(ring, 1, axis=0)], axis=1)
     return np.concatenate([quarters + centre for centre in ring[[0, 1, 3]]])
@@ -56,12 +66,13 @@ def _pentakis_dodecahedron() -> np.ndarray:
 
 
 def _on_shells(side_angle: float, squeeze: float) -> Blend:
-    """Bend each cone's layers into spheres, the outer ones closer by the fraction `squeeze`."""
+    """Return the blend that maps layer t of each cone to the radius t (1 + squeeze (1 − t))."""
 
     def place(points: np.ndarray, parents: np.ndarray, weights: np.ndarray) -> np.ndarray:
         weights = weights * points.any(axis=1)[parents]
         layers = blend_linearly(np.ones(len(points)), parents, weights)
         angles = side_angle * weights / np.where(layers > 0, layers, 1)[:, None]
+        # In 2D this is spherical linear interpolation, which spaces the points evenly in angle.
         directions = blend_linearly(points, parents, np.sin(angles))
         lengths = np.where(layers > 0, np.linalg.norm(directions, axis=1), 1)
         return directions * (layers * (1 + squeeze * (1 - layers)) / lengths)[:, None]
@@ -70,7 +81,7 @@ def _on_shells(side_angle: float, squeeze: float) -> Blend:
 
 
 def _towards_origin(points: np.ndarray, parents: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Shrink the cells a little near the re-entrant corner, where most of the error arises."""
+    """Grade the cells slightly towards the re-entrant corner, where most of the error arises."""
     straight = blend_linearly(points, parents, weights)
     return straight * abs(straight).max(axis=1, keepdims=True) ** _CORNER_GRADING
 
@@ -89,8 +100,9 @@ def _coarse_cells(family: str, dim: int) -> tuple[np.ndarray, Blend, float]:
 
 
 def shape_divisions(name: str, h: float) -> int:
-    """Return into how many pieces a shape's coarse edges are cut, for edges of about `h`."""
-    return max(1, round(min(_coarse_cells(*SHAPES[name])[2] / h, 1e30)))
+    """Return the number of divisions of a shape's coarse edges that gives edges of about `h`."""
+    _, _, coarse_edge = _coarse_cells(*SHAPES[name])
+    return max(1, round(min(coarse_edge / h, 1e30)))
 
 
 @collective
@@ -129,15 +141,19 @@ def mesh_annulus(
     """Mesh the ring between two circles around the origin, with edges of at most about `h`."""
     h = min(h, outer - inner)
     require_memory(limit, 2, 2.5 * math.pi * (outer + inner) * (outer - inner) / h / h, comm.size)
-    # Within the radius `turn` the cells shrink with the circles. Depth counts layers of cells.
-    turn = np.clip(h / _WIDEST_ARC, inner, outer)
-    bend = math.log(turn / inner) / _WIDEST_ARC
-    depth = bend + (outer - turn) / h
-    depths = np.linspace(0, depth, max(1, round(depth / math.sqrt(0.75))) + 1)
-    radii = inner * np.exp(_WIDEST_ARC * np.minimum(depths, bend)) + h * (depths - bend).clip(0)
+    # Inside `graded_radius` the edges are _WIDEST_ARC · r long, and outside it h. A depth is a
+    # distance from the inner circle in local edge lengths, and equilateral layers are √¾ deep.
+    graded_radius = np.clip(h / _WIDEST_ARC, inner, outer)
+    graded_depth = math.log(graded_radius / inner) / _WIDEST_ARC
+    depth = graded_depth + (outer - graded_radius) / h
+    layers = max(1, round(depth / math.sqrt(0.75)))
+    depths = np.linspace(0, depth, layers + 1)
+    radii = inner * np.exp(_WIDEST_ARC * np.minimum(depths, graded_depth))
+    radii += h * (depths - graded_depth).clip(0)
     radii[[0, -1]] = inner, outer
     counts = np.round(2 * np.pi * np.maximum(radii / h, 1 / _WIDEST_ARC)).astype(int)
-    turns = [(np.arange(count) + k % 2 / 2) / count for k, count in enumerate(counts)]
+    # Angles are in units of 2π. Every other ring is rotated by half an edge.
+    turns = [(np.arange(count) + (k % 2) / 2) / count for k, count in enumerate(counts)]
     rings = [r * np.exp(2j * np.pi * t) for r, t in zip(radii, turns, strict=True)]
     points = np.concatenate(rings).view(float).reshape(-1, 2)
 
@@ -164,16 +180,20 @@ def moved(mesh: LocalMesh, centre: np.ndarray, scale: float = 1.0) -> LocalMesh:
 
 
 def _subdivided(corners: np.ndarray, divisions: int, place: Blend, comm: MPI.Comm) -> LocalMesh:
-    """Cut the edges of coarse cells, which all ranks know, with each rank making a share."""
+    """Subdivide coarse cells that all ranks know. Each rank builds only its own share."""
     start = time.perf_counter()
     dim = corners.shape[2]
+    # Adding 0.0 turns −0.0 into 0.0.
     points, cells = np.unique(corners.reshape(-1, dim) + 0.0, axis=0, return_inverse=True)
     embedding = Embedding(np.zeros(dim), np.eye(dim))
     coarse = LocalMesh.of_arrays(MPI.COMM_SELF, points, cells.reshape(-1, dim + 1), embedding)
     # Groups of ranks take neighbouring coarse cells, and the ranks of a group share their children.
-    groups = comm.size if divisions**dim < comm.size else math.gcd(comm.size, len(corners))
-    group, member = divmod(comm.rank, members := comm.size // groups)
-    taken = np.array_split(np.argsort(corners[:, :, 0].sum(axis=1), kind="stable"), groups)[group]
-    children = range(*(divisions**dim * k // members for k in (member, member + 1)))
+    per_cell = divisions**dim
+    groups = comm.size if per_cell < comm.size else math.gcd(comm.size, len(corners))
+    members = comm.size // groups
+    group, member = divmod(comm.rank, members)
+    by_x = np.argsort(corners[:, :, 0].sum(axis=1), kind="stable")
+    taken = np.array_split(by_x, groups)[group]
+    children = range(per_cell * member // members, per_cell * (member + 1) // members)
     coarse = replace(find_boundary(coarse).select_cells(taken), comm=comm)
     return subdivide(coarse, divisions, children, place).made_since(start)

@@ -1,7 +1,7 @@
 """Check a distributed mesh for overlaps and seams, by the tests that repair makes on one rank.
 
-Each facet meets its copies on one rank. The boundary is then shared out in slices, each with all
-that reaches into it, so that no rank holds more than its share of either.
+The copies of each facet are compared on one rank. The boundary is then partitioned into slices,
+each with all the facets that reach into it, so that no rank holds more than its share of either.
 """
 
 from dataclasses import replace
@@ -17,18 +17,20 @@ from gofd_mpi.parallel.collective import collective, global_any, global_max, glo
 from gofd_mpi.parallel.routing import Rendezvous, Route, expand
 from gofd_mpi.parallel.runtime import MPI
 
-_BINS_PER_RANK = 64  # How finely the cuts between slices are placed is a matter of taste.
-_BEHIND = 2**16  # A cell behind a facet counts so much, and one in front of it 1.
+# Histogram bins per rank, for placing the cuts. More balance better, in a longer reduction.
+_BINS_PER_RANK = 64
+# A cell adds this to a facet that it lies behind, and 1 otherwise, so one sum counts both sides.
+_BEHIND = 2**16
 _NOT_CONFORMING = "it has seams, hanging nodes or overlaps"
 
 
 class NeedsWholeMesh(Exception):
-    """The ranks have all found a reason to leave a mesh to the repair on one rank."""
+    """Raised on all ranks when a mesh needs the serial repair, which holds it whole on rank 0."""
 
 
 @collective
 def require(comm: MPI.Comm, holds: bool | np.ndarray, reason: str) -> None:
-    """Raise `NeedsWholeMesh` on all ranks, unless something holds everywhere."""
+    """Raise `NeedsWholeMesh` on all ranks, unless `holds` is true on every rank."""
     if global_any(comm, np.logical_not(holds)):
         raise NeedsWholeMesh(reason)
 
@@ -39,12 +41,12 @@ class Slices:
     @collective
     def __init__(self, comm: MPI.Comm, positions: np.ndarray) -> None:
         self.comm = comm
-        span = global_min(comm, positions), global_max(comm, positions)
-        edges = np.linspace(*span, _BINS_PER_RANK * comm.size + 1)
+        lower = global_min(comm, positions)
+        upper = global_max(comm, positions)
+        edges = np.linspace(lower, upper, _BINS_PER_RANK * comm.size + 1)
         totals = np.cumsum(global_sum(comm, np.histogram(positions, edges)[0]))
-        self._cuts = edges[
-            1 + np.searchsorted(totals, totals[-1] * np.arange(1, comm.size) / comm.size)
-        ]
+        targets = totals[-1] * np.arange(1, comm.size) / comm.size
+        self._cuts = edges[1 + np.searchsorted(totals, targets)]
 
     def owners(self, positions: np.ndarray) -> np.ndarray:
         """Return the rank whose slice holds each position."""
@@ -52,7 +54,7 @@ class Slices:
 
     @collective
     def route(self, lower: np.ndarray, upper: np.ndarray) -> tuple[Route, np.ndarray]:
-        """Return a route to all the slices that each interval meets, and its rows' intervals."""
+        """Return a route to all the slices that each interval meets, and each row's interval."""
         first = self.owners(lower)
         items, steps = expand(self.owners(upper) - first + 1)
         return Route(self.comm, first[items] + steps), items
@@ -68,10 +70,11 @@ def with_checked_boundary(mesh: LocalMesh, precision: Precision) -> tuple[LocalM
     cells = np.take_along_axis(mesh.cells, order, axis=1)
     is_alone = _lone_facets(mesh, cells)
     exposed = (is_alone.T << order).sum(axis=1, dtype=np.uint8)
-    # Each boundary facet's corners, in the order of their ids, are followed by its cell's other.
-    simplices = [
-        cells[alone][:, [*np.delete(range(mesh.dim + 1), k), k]] for k, alone in enumerate(is_alone)
-    ]
+    # List each boundary facet's vertices in the order of their ids, and then the opposite vertex.
+    simplices = []
+    for corner, alone in enumerate(is_alone):
+        facet_corners = np.delete(range(mesh.dim + 1), corner)
+        simplices.append(cells[alone][:, [*facet_corners, corner]])
     corners = mesh.points[np.concatenate(simplices)]
     narrow = 0
     if mesh.dim == 1:
@@ -87,7 +90,8 @@ def _lone_facets(mesh: LocalMesh, cells: np.ndarray) -> np.ndarray:
     positive = signed_measures(mesh.points, cells) > 0
     ids = mesh.ids.astype(np.int32 if mesh.id_bound < 2**31 else np.int64)[cells]
     facets = np.concatenate([np.delete(ids, corner, axis=1) for corner in places])
-    # The least id would send most facets to the first ranks. The sum tells as much, and is even.
+    # The first column picks the rank. The minimum id would overload the first ranks, whereas the
+    # sum of the ids identifies the facet equally well and is evenly distributed.
     facets[:, 0] = facets.sum(axis=1, dtype=np.int64) % mesh.id_bound
     sides = np.concatenate([positive ^ bool(corner % 2) for corner in places])
     weights = np.where(sides, np.float32(1), np.float32(_BEHIND))
@@ -98,34 +102,35 @@ def _lone_facets(mesh: LocalMesh, cells: np.ndarray) -> np.ndarray:
 
 
 def _check_ends(comm: MPI.Comm, cells: np.ndarray) -> None:
-    """Require that the parts of a line start and end in turn, given each end and its neighbour."""
+    """Require that left and right ends alternate in 1D, given each end and its neighbour."""
     ends = np.concatenate(comm.allgather(cells))
     starts = (ends[:, 0] < ends[:, 1])[np.argsort(ends[:, 0])]
     require(comm, starts[::2].all() and not starts[1::2].any(), _NOT_CONFORMING)
 
 
 def _check_slices(comm: MPI.Comm, simplices: np.ndarray, axis: int, precision: Precision) -> int:
-    """Follow the rays along one axis, in slices that hold them whole. Count the narrow gaps."""
+    """Cast the rays along one axis, in slices that hold them whole. Count the narrow gaps."""
     dim = simplices.shape[2]
     across = (axis + 1) % dim
     own = _boundary(simplices, precision)
     slices = Slices(comm, own.rays()[0][:, across])
-    route, facets = slices.route(*(corner[:, across] for corner in own.boxes()))
+    lower, upper = own.boxes()
+    route, facets = slices.route(lower[:, across], upper[:, across])
     boundary = _boundary(route.forward(simplices[facets]), precision)
     starts, axes = boundary.rays()
     chosen = np.flatnonzero((axes == axis) & (slices.owners(starts[:, across]) == comm.rank))
-    is_sound = True
+    is_conforming = True
     gaps = 0
     try:
         if len(starts):
             tree = boundary.tree()
             if axis == 0:
                 check_contacts(boundary, tree)
-                is_sound = dim == 3 or not len(hanging_nodes(boundary, tree)[0])
+                is_conforming = dim == 3 or not len(hanging_nodes(boundary, tree)[0])
             gaps = len(check_rays(boundary, tree, chosen)) if len(chosen) else 0
     except Flaw:
-        is_sound = False
-    require(comm, is_sound, _NOT_CONFORMING)
+        is_conforming = False
+    require(comm, is_conforming, _NOT_CONFORMING)
     return global_sum(comm, gaps)
 
 

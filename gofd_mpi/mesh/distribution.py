@@ -1,4 +1,4 @@
-"""Spread a mesh over the ranks, find its boundary, and bring it back to rank 0."""
+"""Distribute a mesh over the ranks, find its boundary, and gather it on rank 0."""
 
 from dataclasses import dataclass, replace
 
@@ -13,15 +13,17 @@ from gofd_mpi.parallel.collective import collective, global_sum
 from gofd_mpi.parallel.routing import Rendezvous, gather_rows
 from gofd_mpi.parallel.runtime import MPI
 
-_BINS_PER_RANK = 256  # How finely the cuts between ranks are placed is a matter of taste.
+# Histogram bins per rank, for placing the cuts. More balance better, in a longer reduction.
+_BINS_PER_RANK = 256
 
 
 @collective
 def distribute(comm: MPI.Comm, mesh: CleanMesh | None) -> LocalMesh:
-    """Spread rank 0's mesh over the ranks."""
-    dim, id_bound, embedding, names = comm.bcast(
-        mesh and (mesh.points.shape[1], len(mesh.points), mesh.embedding, list(mesh.fields))
-    )
+    """Distribute rank 0's mesh over the ranks. The others pass None."""
+    header = None
+    if mesh:
+        header = (mesh.points.shape[1], len(mesh.points), mesh.embedding, list(mesh.fields))
+    dim, id_bound, embedding, names = comm.bcast(header)
     points = mesh.points if mesh else np.empty((0, dim))
     cells = mesh.cells if mesh else np.empty((0, dim + 1))
     fields = {name: mesh.fields[name] if mesh else np.empty(0) for name in names}
@@ -32,7 +34,7 @@ def distribute(comm: MPI.Comm, mesh: CleanMesh | None) -> LocalMesh:
 
 @collective
 def rebalance(mesh: LocalMesh) -> LocalMesh:
-    """Cut the mesh across its longest axis, into slices of equal cell counts."""
+    """Repartition the mesh into slices across its longest axis, with about equal cell counts."""
     comm = mesh.comm
     if comm.size == 1:
         return mesh
@@ -53,7 +55,9 @@ def find_boundary(mesh: LocalMesh) -> LocalMesh:
     ids = mesh.ids[mesh.cells]
     facets = np.concatenate([np.delete(ids, corner, axis=1) for corner in range(corners)])
     sort_rows(facets)
-    alone = Rendezvous(mesh.comm, facets, mesh.id_bound).sum(np.ones(len(facets), np.int8)) == 1
+    copies = Rendezvous(mesh.comm, facets, mesh.id_bound)
+    alone = copies.sum(np.ones(len(facets), np.int8)) == 1
+    del copies
     exposed = np.packbits(alone.reshape(corners, -1), axis=0, bitorder="little")[0]
     return replace(mesh, exposed=exposed).with_boundary_vertices()
 
@@ -77,7 +81,7 @@ class WholeMesh:
 
 
 def oriented_cells(mesh: LocalMesh) -> np.ndarray:
-    """Return this rank's cells, each turned to have a positive measure."""
+    """Return this rank's cells, each reoriented to have a positive measure."""
     cells = mesh.cells.copy()
     reversed_cells = signed_measures(mesh.points, cells) < 0
     cells[reversed_cells, :2] = cells[reversed_cells, 1::-1]
@@ -89,8 +93,8 @@ def gather(mesh: LocalMesh) -> WholeMesh | None:
     """Return the whole mesh on rank 0, and None elsewhere."""
     comm = mesh.comm
     ids = gather_rows(comm, mesh.ids)
-    narrow = np.int32 if mesh.id_bound < 2**31 else np.int64
-    cells = gather_rows(comm, mesh.ids.astype(narrow)[oriented_cells(mesh)])
+    index_type = np.int32 if mesh.id_bound < 2**31 else np.int64
+    cells = gather_rows(comm, mesh.ids.astype(index_type)[oriented_cells(mesh)])
 
     def by_id(values: np.ndarray) -> np.ndarray:
         whole = np.zeros((mesh.id_bound if comm.rank == 0 else 0, *values.shape[1:]))

@@ -10,7 +10,8 @@ import numpy as np
 
 from gofd_mpi.compiled import geometry
 
-_CHUNK = 8192  # This many cells keep their temporaries in cache; the size is a matter of taste.
+# Cells per chunk. With more, the temporaries leave the cache; with fewer, Python's overhead shows.
+_CHUNK = 8192
 
 
 def chunks(count: int, length: int = _CHUNK) -> Iterator[slice]:
@@ -50,14 +51,14 @@ def cross(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
 
 
 def packed(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a mesh's arrays as the compiled loops take them. Those of a `LocalMesh` stay as is."""
+    """Return contiguous float64 points and int32 cells, copying only if necessary."""
     if cells.dtype != np.int32:  # An index that is too large must not wrap around into range.
         cells = cells.clip(-1, np.iinfo(np.int32).max)
     return np.ascontiguousarray(points, np.float64), np.ascontiguousarray(cells, np.int32)
 
 
 def signed_measures(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Return each cell's length, area or volume, negative where it is reversed."""
+    """Return each cell's length, area or volume, negative if it is negatively oriented."""
     return geometry.determinants(*packed(points, cells)) / math.factorial(points.shape[1])
 
 

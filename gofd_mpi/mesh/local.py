@@ -20,9 +20,10 @@ from gofd_mpi.parallel.runtime import MPI
 
 @dataclass(frozen=True)
 class History:
-    """How long a mesh took to make, what was repaired in it, and whether it was adapted.
+    """The provenance of a mesh.
 
-    `files` are those that it was read from.
+    It holds the time taken to make it, the notices of its repair, whether it was adapted, and the
+    files that it was read from.
     """
 
     seconds: float = 0.0
@@ -36,7 +37,8 @@ class LocalMesh:
     """The cells that one rank holds, and their vertices.
 
     Each cell is on one rank. A vertex is on every rank that uses it, and may be on its neighbours,
-    always with the same bits.
+    always with bitwise identical data.
+
     All ranks must make the first use of a cached property together, unless it says otherwise.
 
     Attributes
@@ -47,7 +49,7 @@ class LocalMesh:
     ids : (n,) array of int64
         Global vertex numbers, the same on any number of ranks.
     id_bound : int
-        The numbers below it belong to `ids` on some rank, or to `spare`.
+        One more than the maximum id. Each lower number is in `ids` on some rank, or in `spare`.
     exposed : (m,) array of uint8
         Bit k is set where the facet opposite corner k lies on the boundary.
     on_boundary : (n,) array of bool
@@ -56,7 +58,7 @@ class LocalMesh:
     spare : SpareVertices or None
         The input's vertices that no cell uses. Only rank 0 has them.
     spheres : Spheres or None
-        If the mesh stands for a round shape, its boundary vertices belong on these.
+        The exact boundary of a round shape, onto which refinement snaps new vertices.
     """
 
     comm: MPI.Comm
@@ -74,9 +76,9 @@ class LocalMesh:
 
     def __post_init__(self) -> None:
         points, cells = packed(self.points, self.cells)
-        vars(self).update(
-            points=points, cells=cells, on_boundary=np.ascontiguousarray(self.on_boundary, bool)
-        )
+        on_boundary = np.ascontiguousarray(self.on_boundary, bool)
+        # The dataclass is frozen, so plain assignment would raise.
+        vars(self).update(points=points, cells=cells, on_boundary=on_boundary)
 
     @classmethod
     def of_arrays(
@@ -144,7 +146,7 @@ class LocalMesh:
     def boundary_facets(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the (k, d) vertices of this rank's boundary facets, and their cells."""
         outer = np.flatnonzero(self.exposed != 0)
-        owners = [outer[self.exposed[outer] >> corner & 1 != 0] for corner in range(self.dim + 1)]
+        owners = [outer[((self.exposed[outer] >> k) & 1) != 0] for k in range(self.dim + 1)]
         facets = [np.delete(self.cells[cells], k, axis=1) for k, cells in enumerate(owners)]
         return np.concatenate(facets), np.concatenate(owners)
 
@@ -159,7 +161,7 @@ class LocalMesh:
 
     @collective
     def with_boundary_vertices(self) -> "LocalMesh":
-        """Return the mesh with `on_boundary` worked out from `exposed`."""
+        """Return the mesh with `on_boundary` computed from `exposed`."""
         touched = np.zeros(len(self.points))
         touched[self.boundary_facets()[0]] = 1
         return replace(self, on_boundary=self.vertex_copies().sum(touched) > 0)
@@ -177,7 +179,7 @@ class LocalMesh:
 
     def select_cells(self, indices: np.ndarray) -> "LocalMesh":
         """Return the mesh with only the cells at these indices."""
-        cells, (kept,) = self._cut_out([indices])
+        cells, (kept,) = self._submeshes([indices])
         return replace(self, exposed=self.exposed[indices]).select_vertices(kept, cells)
 
     @collective
@@ -187,11 +189,14 @@ class LocalMesh:
         by_cell = Route(self.comm, destinations)
         indices = by_cell.in_order(indices)
         ranks = np.union1d(np.flatnonzero(by_cell.sent), [0])
-        cells, parcels = self._cut_out(np.split(indices, np.cumsum(by_cell.sent[ranks])[:-1]))
-        cells, exposed = map(by_cell.forward_in_order, (cells, self.exposed[indices]))
-        by_vertex = Route(self.comm, np.repeat(ranks, list(map(len, parcels))))
-        leaving = np.concatenate(parcels)
+        runs = np.split(indices, np.cumsum(by_cell.sent[ranks])[:-1])
+        cells, vertex_lists = self._submeshes(runs)
+        cells = by_cell.forward_in_order(cells)
+        exposed = by_cell.forward_in_order(self.exposed[indices])
+        by_vertex = Route(self.comm, np.repeat(ranks, list(map(len, vertex_lists))))
+        leaving = np.concatenate(vertex_lists)
 
+        # Merge the copies of a vertex that arrive from several ranks, and renumber the cells.
         ids = by_vertex.forward(self.ids[leaving])
         first, merged = unique_rows(ids[:, None])
         for from_one_rank, numbers in zip(
@@ -214,18 +219,19 @@ class LocalMesh:
             fields={name: arriving(values) for name, values in self.fields.items()},
         )
 
-    def _cut_out(self, runs: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    def _submeshes(self, runs: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return the cells of all the runs, and for each run the vertices that its cells index."""
         cells = np.empty((sum(map(len, runs)), self.dim + 1), np.int32)
         slots = np.zeros(len(self.points), np.int32)
         ends = np.cumsum(list(map(len, runs)))
-        return cells, [
+        vertex_lists = [
             grouping.select_cells(self.cells, np.ascontiguousarray(run, np.int64), slots, part)
             for run, part in zip(runs, np.split(cells, ends[:-1]), strict=True)
         ]
+        return cells, vertex_lists
 
     def _relabelled(self, **changes: Any) -> "LocalMesh":
-        """Return a copy with changes that leave the cached properties true, and so keep them."""
+        """Return a copy that keeps the cached properties. The changes must not invalidate them."""
         mesh = copy(self)
         vars(mesh).update(changes)
         return mesh

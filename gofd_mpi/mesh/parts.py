@@ -1,4 +1,4 @@
-"""Make a distributed mesh of the parts of a file that the ranks have read.
+"""Assemble a distributed mesh from the parts of a file that the ranks have read.
 
 The result and its notices are those of `clean` and `distribute`, but no rank holds the whole mesh.
 Exact copies of a vertex are merged, and unused vertices are set aside. Any other repair, and every
@@ -45,8 +45,8 @@ def assemble(comm: MPI.Comm, read: Callable[[int, int], Part]) -> LocalMesh:
         part.mesh.blocks = [named(kind, cells) for kind, cells in part.mesh.blocks if len(cells)]
     require(comm, reading.first is None, "its cells and points are not plain arrays of rows")
     table = _VertexTable(comm, part.mesh)
-    said = _reader_notices(comm, part.mesh)
-    cells = _simplices(comm, part, table, said)
+    messages = _reader_notices(comm, part.mesh)
+    cells = _simplices(comm, part, table, messages)
     del part
 
     ids, cells = _renumbered(cells)
@@ -56,14 +56,17 @@ def assemble(comm: MPI.Comm, read: Callable[[int, int], Part]) -> LocalMesh:
     points = np.zeros((len(table.points), cells.shape[1] - 1))
     points[used] = place.to_mesh(table.points[used])
 
+    # Find the coincident vertices, with a tolerance set by the shortest edge at each.
     edges = shortest_edges(look_up(points), [Block(_SIMPLICES[points.shape[1]], cells)])
     sizes = np.full(len(points), np.inf)
     np.minimum.at(sizes, look_up.rows, look_up.route.forward(edges))
-    stand_ins = np.full(len(points), -1)
-    stand_ins[used] = _first_copies(comm, table.ids[used], points[used], sizes[used], precision)
-    spare = _spare_vertices(comm, table, stand_ins)
+    representatives = np.full(len(points), -1)
+    representatives[used] = _first_copies(
+        comm, table.ids[used], points[used], sizes[used], precision
+    )
+    spare = _spare_vertices(comm, table, representatives)
 
-    ids, numbers = _renumbered(look_up(stand_ins))
+    ids, numbers = _renumbered(look_up(representatives))
     look_up = _LookUp(table, ids)
     mesh = LocalMesh.of_arrays(comm, look_up(points), numbers[cells], place)
     fields = {name: look_up(values) for name, values in table.fields.items()}
@@ -72,15 +75,17 @@ def assemble(comm: MPI.Comm, read: Callable[[int, int], Part]) -> LocalMesh:
     require(comm, np.logical_not(is_flat), "it has cells of zero measure")
     mesh, narrow = with_checked_boundary(rebalance(mesh), precision)
 
-    said += notices.of_embedding(place)
-    said += notices.of_merging(global_sum(comm, np.sum(stand_ins[used] != table.ids[used])))
-    said += notices.of_narrow_gaps(narrow)
-    said += notices.of_unused_vertices(global_sum(comm, len(points) - len(used)))
-    return replace(mesh, history=History(notices=tuple(said)))
+    messages += notices.of_embedding(place)
+    messages += notices.of_merging(
+        global_sum(comm, np.sum(representatives[used] != table.ids[used]))
+    )
+    messages += notices.of_narrow_gaps(narrow)
+    messages += notices.of_unused_vertices(global_sum(comm, len(points) - len(used)))
+    return replace(mesh, history=History(notices=tuple(messages)))
 
 
 class _VertexTable:
-    """Each rank holds a run of the file's vertices, with the fields that all parts have."""
+    """This rank's contiguous range of the file's vertices, with the fields that all parts have."""
 
     def __init__(self, comm: MPI.Comm, raw: RawMesh) -> None:
         parts = comm.allgather((raw.points.shape, list(raw.fields)))
@@ -89,7 +94,8 @@ class _VertexTable:
         self.start = int(self.ends[comm.rank]) - len(raw.points)
         self.ids = self.start + np.arange(len(raw.points))
         self.points = padded(np.asarray(raw.points, float), max(shape[1] for shape, _ in parts))
-        first, *others = [names for shape, names in parts if shape[0]] or [[]]
+        field_names = [names for shape, names in parts if shape[0]]
+        first, *others = field_names or [[]]
         self.fields = {
             name: np.asarray(raw.fields[name] if len(raw.points) else [], float)
             for name in first
@@ -98,7 +104,7 @@ class _VertexTable:
 
 
 class _LookUp:
-    """A look-up fetches values at some vertices from the ranks whose tables hold them."""
+    """Fetches values at some vertices from the ranks whose tables hold them."""
 
     def __init__(self, table: _VertexTable, ids: np.ndarray) -> None:
         self.route = Route(table.comm, np.searchsorted(table.ends, ids, side="right"))
@@ -109,7 +115,7 @@ class _LookUp:
 
 
 def _renumbered(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct ids in order, and each id's place among them."""
+    """Return the distinct ids in order, and each id's index among them."""
     first, places = unique_rows(ids.reshape(-1, 1))
     return ids.ravel()[first], places.astype(np.int32).reshape(ids.shape)
 
@@ -120,7 +126,7 @@ def _reader_notices(comm: MPI.Comm, raw: RawMesh) -> list[str]:
     return notices.of_reader(replace(raw, notices=distinct, ignored=sum(counts, Counter[str]())))
 
 
-def _simplices(comm: MPI.Comm, part: Part, table: _VertexTable, said: list[str]) -> np.ndarray:
+def _simplices(comm: MPI.Comm, part: Part, table: _VertexTable, messages: list[str]) -> np.ndarray:
     """Return this rank's cells of the mesh's dimension, by the ids of their vertices."""
     blocks = part.mesh.blocks
     dim = int(global_max(comm, np.array([0, *(FAMILIES[family][0] for family, _ in blocks)])))
@@ -131,17 +137,20 @@ def _simplices(comm: MPI.Comm, part: Part, table: _VertexTable, said: list[str])
     in_range = all(cells.min() >= 0 and cells.max() < bound for _, cells in blocks)
     require(comm, in_range, "some of its indices are out of range")
     lower = sum(len(cells) for _, cells in blocks) - sum(map(len, top))
-    said += notices.of_lower_cells(global_sum(comm, lower), dim)
-    return np.vstack([np.empty((0, dim + 1), np.int64), *top]) + table.start * part.stands_alone
+    messages += notices.of_lower_cells(global_sum(comm, lower), dim)
+    first_id = table.start if part.stands_alone else 0
+    return np.vstack([np.empty((0, dim + 1), np.int64), *top]) + first_id
 
 
 def _placement(comm: MPI.Comm, points: np.ndarray, dim: int) -> tuple[Embedding, Precision]:
-    """Return the space of the mesh and the precision of its coordinates, given the used points."""
+    """Return the embedding and the precision of the coordinates, given the used points."""
     require(comm, abs(points) <= MAX_COORDINATE, "some of its coordinates are not finite")
     lower = global_min(comm, points)
     upper = global_max(comm, points)
     stride = embedding.sample_stride(global_sum(comm, len(points)))
-    sample = np.vstack(comm.allgather(points[-offset(comm, len(points)) % stride :: stride]))
+    # Sample the same points as one rank would: those whose global index is a multiple of stride.
+    first = -offset(comm, len(points)) % stride
+    sample = np.vstack(comm.allgather(points[first::stride]))
     single = not global_any(comm, not embedding.are_single(points))
     rounding = embedding.rounding_of(sample, float(abs(np.array([lower, upper])).max()), single)
     place = embedding.along_axes(sample[0], upper - lower, dim, rounding)
@@ -153,8 +162,9 @@ def _placement(comm: MPI.Comm, points: np.ndarray, dim: int) -> tuple[Embedding,
 def _first_copies(
     comm: MPI.Comm, ids: np.ndarray, points: np.ndarray, sizes: np.ndarray, precision: Precision
 ) -> np.ndarray:
-    """Return for each vertex the least id at its place. Near misses need repair."""
-    positions = points[:, np.argmax(global_max(comm, points) - global_min(comm, points))]
+    """Return the minimum id among each vertex's exact copies. Inexact ones need serial repair."""
+    longest_axis = np.argmax(global_max(comm, points) - global_min(comm, points))
+    positions = points[:, longest_axis]
     reach = precision.reach(np.where(np.isfinite(sizes), sizes, 0))
     route, rows = Slices(comm, positions).route(positions - reach, positions + reach)
     # The rows arrive in the order of their ids.
@@ -162,16 +172,17 @@ def _first_copies(
     first = first_at_place(nearby, route.forward(sizes[rows]), precision)
     require(comm, nearby[first] == nearby, "some of its vertices nearly coincide")
     result = ids.copy()
-    np.minimum.at(result, rows, route.backward(route.forward(ids[rows])[first]))
+    first_ids = route.forward(ids[rows])[first]
+    np.minimum.at(result, rows, route.backward(first_ids))
     return result
 
 
 def _spare_vertices(
-    comm: MPI.Comm, table: _VertexTable, stand_ins: np.ndarray
+    comm: MPI.Comm, table: _VertexTable, representatives: np.ndarray
 ) -> SpareVertices | None:
-    """Return on rank 0 the vertices for which another stands in, or none at all."""
-    rows = np.flatnonzero(stand_ins != table.ids)
-    ids, points, parents = (
-        gather_rows(comm, x[rows]) for x in (table.ids, table.points, stand_ins)
-    )
+    """Return on rank 0 the vertices that were merged into others, or that no cell uses."""
+    rows = np.flatnonzero(representatives != table.ids)
+    ids = gather_rows(comm, table.ids[rows])
+    points = gather_rows(comm, table.points[rows])
+    parents = gather_rows(comm, representatives[rows])
     return None if comm.rank else SpareVertices(ids, points, np.column_stack([parents, parents]))

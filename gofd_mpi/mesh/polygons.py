@@ -14,7 +14,8 @@ Polygon = list[np.ndarray]
 
 _START = re.compile(r"\s*(?:SRID=\d+\s*;\s*)?(MULTI)?POLYGON\s*(?=\(|[ZM]\b|ZM\b|EMPTY)", re.I)
 _EXAMPLE = "POLYGON ((0 0, 2 0, 0 1, 0 0))"
-_PAIRS_AT_ONCE = 2**20  # This is a matter of taste.
+# Pairs of edges tested per batch, which trades memory against Python's overhead.
+_PAIRS_AT_ONCE = 2**20
 
 
 def is_wkt(text: str) -> bool:
@@ -27,12 +28,13 @@ def parse_wkt(text: str) -> list[Polygon]:
     start = _START.match(text)
     body = text[start.end() :].replace("−", "-") if start else ""
     ring = r"\([^()]*\)"
-    pattern = part = rf"\(\s*{ring}(?:\s*,\s*{ring})*\s*\)"
-    if start and start[1]:
-        pattern = rf"\(\s*{part}(?:\s*,\s*{part})*\s*\)"
+    part = rf"\(\s*{ring}(?:\s*,\s*{ring})*\s*\)"
+    is_multipolygon = start and start[1]
+    pattern = rf"\(\s*{part}(?:\s*,\s*{part})*\s*\)" if is_multipolygon else part
     if not re.fullmatch(pattern, body.strip()):
         raise MeshError(f"this is no flat polygon in WKT, such as {_EXAMPLE}; check its brackets")
-    return checked([list(map(_corners, re.findall(ring, p))) for p in re.findall(part, body)])
+    parts = [list(map(_corners, re.findall(ring, rings))) for rings in re.findall(part, body)]
+    return checked(parts)
 
 
 def checked(parts: Sequence[Sequence[ArrayLike]]) -> list[Polygon]:
@@ -40,17 +42,20 @@ def checked(parts: Sequence[Sequence[ArrayLike]]) -> list[Polygon]:
     polygons = []
     names = []
     for number, rings in enumerate(parts, 1):
-        suffix = f" of part {number}" * (len(parts) > 1)
-        own = [f"{f'hole {k}' if k else 'the outline'}{suffix}" for k in range(len(rings))]
+        suffix = f" of part {number}" if len(parts) > 1 else ""
+        own = [f"hole {k}{suffix}" if k else f"the outline{suffix}" for k in range(len(rings))]
         polygons.append(list(map(_ring, own, rings)))
         names += own
     _refuse_crossings([ring for polygon in polygons for ring in polygon], names)
-    name = iter(names)
+    labels = iter(names)
     for outline, *holes in polygons:
+        label = next(labels)
         others = (ring for polygon in polygons for ring in polygon if ring is not outline)
-        if (label := next(name)) and sum(_encloses(ring, outline[0]) for ring in others) % 2:
+        # By the even-odd rule, since a part may lie in a hole of another.
+        if sum(_encloses(ring, outline[0]) for ring in others) % 2:
             raise MeshError(f"{label} lies within another part")
-        for hole, label in zip(holes, name, strict=False):
+        for hole in holes:
+            label = next(labels)
             if not _encloses(outline, hole[0]):
                 raise MeshError(f"{label} lies outside the outline")
             if any(_encloses(other, hole[0]) for other in holes if other is not hole):
@@ -92,6 +97,7 @@ def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _refuse_crossings(rings: list[np.ndarray], names: list[str]) -> None:
+    """Raise `MeshError` if two edges intersect. Edge i runs from a[i] to b[i]."""
     a = np.concatenate(rings)
     b = np.concatenate([np.roll(ring, -1, axis=0) for ring in rings])
     owner = np.repeat(range(len(rings)), list(map(len, rings)))
@@ -110,13 +116,16 @@ def _refuse_crossings(rings: list[np.ndarray], names: list[str]) -> None:
         # Neighbours share a corner, and meet elsewhere only if one folds back onto the other.
         are_neighbours = (following[i] == j) | (following[j] == i) | (i == j)
         folds = (_cross(edges[i], edges[j]) == 0) & ((edges[i] * edges[j]).sum(axis=1) < 0)
-        for k in np.flatnonzero(np.where(are_neighbours, folds, straddles[0] & straddles[1])):
+        intersects = np.where(are_neighbours, folds, straddles[0] & straddles[1])
+        if intersects.any():
+            k = intersects.argmax()
             other = "itself" if owner[i[k]] == owner[j[k]] else names[owner[j[k]]]
             x, y = a[i[k]]
             raise MeshError(f"{names[owner[i[k]]]} meets {other}, on the edge from ({x:g}, {y:g})")
 
 
 def _encloses(ring: np.ndarray, point: np.ndarray) -> bool:
+    """Return whether the ring has a non-zero winding number about the point."""
     a = ring - point
     b = np.roll(ring, -1, axis=0) - point
     return abs(np.arctan2(_cross(a, b), (a * b).sum(axis=1)).sum()) > np.pi

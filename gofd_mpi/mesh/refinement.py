@@ -19,13 +19,16 @@ from gofd_mpi.parallel.routing import Rendezvous
 #: A blend maps vertex values, (n, d + 1) vertex indices and barycentric weights to n values.
 Blend = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
-# These estimates by dimension have no fit on record, so they count as a matter of taste.
+# Peak memory per fine cell, by dimension: allowances, not fitted to measurements. If too large,
+# meshes that would fit are refused; if too small, a rank can run out of memory.
 _PEAK_BYTES_PER_CELL = {1: 250, 2: 180, 3: 130}
-_TIE = 1.0001  # Squared diagonals within this ratio, a matter of taste, count as equal.
+# Squared diagonals within this ratio count as equal. If nearer to 1, rounding decides the cut; if
+# larger, a longer diagonal may be chosen.
+_TIE = 1.0001
 
 
 def require_memory(limit: MemoryLimit, dim: int, cells: float, ranks: int) -> None:
-    """Refuse to make a mesh of so many cells if it cannot fit."""
+    """Raise if a mesh with this global number of cells would exceed the memory limit."""
     limit.require(
         _PEAK_BYTES_PER_CELL[dim] * cells / ranks,
         f"a mesh of {cells:.3g} cells",
@@ -35,7 +38,7 @@ def require_memory(limit: MemoryLimit, dim: int, cells: float, ranks: int) -> No
 
 @collective
 def refine(mesh: LocalMesh, divisions: int = 2) -> LocalMesh:
-    """Cut every edge into equal pieces. The vertices keep their numbers."""
+    """Cut every edge into `divisions` equal pieces. Existing vertices keep their ids."""
     fine = subdivide(rebalance(mesh), divisions, range(divisions**mesh.dim))
     if fine.spheres:
         moved = fine.on_boundary & (fine.ids >= mesh.id_bound)
@@ -44,7 +47,7 @@ def refine(mesh: LocalMesh, divisions: int = 2) -> LocalMesh:
 
 
 def blend_linearly(values: np.ndarray, parents: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Interpolate in straight cells. The sum has a fixed order, so all ranks get the same bits."""
+    """Interpolate in straight cells. The sum has a fixed order, so all ranks round alike."""
     total = np.zeros((len(parents), *values.shape[1:]))
     for parent, weight in zip(parents.T, weights.T, strict=True):
         total += (values.take(parent, axis=0).T * weight).T
@@ -55,7 +58,7 @@ def blend_linearly(values: np.ndarray, parents: np.ndarray, weights: np.ndarray)
 def subdivide(
     mesh: LocalMesh, divisions: int, children: range, place: Blend = blend_linearly
 ) -> LocalMesh:
-    """Make `children`, some or all of the divisions^d, of each of this rank's cells."""
+    """Subdivide this rank's cells, and keep the given range of each one's divisions^d children."""
     mesh = _with_shortest_diagonals(mesh)
     lattice, template = _template(mesh.dim, divisions, children)
     lattice_ids, id_bound = _number_lattice(mesh, lattice, divisions)
@@ -63,7 +66,8 @@ def subdivide(
     local = local.astype(np.int32).reshape(lattice_ids.shape)
 
     cell, lattice_point = np.divmod(distinct, max(len(lattice), 1))
-    # Each corner's number rides in the last two bits of its id.
+    # Order each cell's corners by id, so that all cells round a shared point alike. Sorting
+    # 4 · id + corner and keeping the last two bits is an argsort.
     corners = mesh.dim + 1
     by_id = sorted_rows(4 * mesh.ids[mesh.cells] + np.arange(corners)).take(cell, axis=0) & 3
     parents = mesh.cells.take(corners * cell[:, None] + by_id)
@@ -100,8 +104,8 @@ def _with_shortest_diagonals(mesh: LocalMesh) -> LocalMesh:
 def _template(dim: int, divisions: int, children: range) -> tuple[np.ndarray, np.ndarray]:
     """Return integer barycentric coordinates of lattice points, and the children that join them.
 
-    Each unit cube of [0, divisions]^d gives the simplex that climbs its axes in order. Sorting
-    the coordinates folds these onto the simplex x₁ ≤ … ≤ x_d, which they then tile.
+    Each unit cube of [0, divisions]^d gives one Kuhn simplex, whose edges follow the axes in order.
+    Sorting the coordinates folds these onto the simplex x₁ ≤ … ≤ x_d, which they then tile.
     """
     cubes = np.unravel_index(np.arange(children.start, children.stop), (divisions,) * dim)
     corners = np.stack(cubes, axis=1)[:, None] + np.tri(dim + 1, dim, -1, dtype=int)
@@ -118,8 +122,9 @@ def _inherited_facets(lattice: np.ndarray, template: np.ndarray) -> np.ndarray:
     parent_bits = np.arange(2**corners, dtype=np.uint8)[:, None]
     table = np.zeros((2**corners, len(template)), np.uint8)
     for corner in range(corners):
+        # A child's facet lies in those facets of the parent that hold all its vertices.
         shared = np.bitwise_and.reduce(np.delete(on_parent_facets, corner, axis=0))
-        table |= (shared & parent_bits != 0).astype(np.uint8) << corner
+        table |= ((shared & parent_bits) != 0).astype(np.uint8) << corner
     return table
 
 
@@ -154,7 +159,7 @@ def _number_lattice(mesh: LocalMesh, lattice: np.ndarray, divisions: int) -> tup
 
 
 def _composition_rank(weights: np.ndarray) -> np.ndarray:
-    """Number the ways to write a total as positive terms, by the combinatorial number system."""
+    """Rank the compositions of an integer into positive terms (combinatorial number system)."""
     rank = 0
     cut = -1
     for k in range(weights.shape[-1] - 1):

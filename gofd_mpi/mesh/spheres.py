@@ -1,4 +1,4 @@
-"""The true boundary of a round shape, towards which its mesh is refined."""
+"""The exact boundary of a round shape, towards which its mesh is refined."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Spheres(NamedTuple):
-    """These spheres, or circles, have one centre. Each boundary vertex belongs on the nearest."""
+    """Concentric spheres or circles. Each boundary vertex belongs on the nearest."""
 
     centre: tuple[float, ...]
     radii: tuple[float, ...]

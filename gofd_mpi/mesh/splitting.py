@@ -1,7 +1,7 @@
 """Give every interior edge, face and cell an interior vertex.
 
 A piecewise linear function that vanishes on the boundary also vanishes on each interior simplex
-whose vertices all lie there. Left alone, such a simplex would act as a cut in the domain.
+whose vertices all lie there. Such a "pinned" simplex would act as a slit in the domain.
 """
 
 from dataclasses import replace
@@ -17,7 +17,7 @@ from gofd_mpi.parallel.routing import Rendezvous
 
 @collective
 def split_pinned(mesh: LocalMesh) -> LocalMesh:
-    """Split those simplices at their centres; return `mesh` if there are none."""
+    """Split the pinned simplices at their barycentres; return `mesh` if there are none."""
     for size in range(2, mesh.dim + 2):
         mesh = _split(mesh, np.array(list(combinations(range(mesh.dim + 1), size))))
     return mesh
@@ -27,13 +27,14 @@ def _split(mesh: LocalMesh, faces: np.ndarray) -> LocalMesh:
     """Split the pinned simplices that have the corners in one of the rows of `faces`."""
     face_bits = (1 << faces).sum(axis=1).astype(np.uint8)
     corner_bits = mesh.corner_bits(mesh.on_boundary)
-    near = np.flatnonzero(corner_bits & (corner_bits - 1) != 0)
-    row, face = np.nonzero(corner_bits[near, None] & face_bits == face_bits)
+    # x & (x − 1) clears the lowest bit, so this finds the cells with two or more boundary vertices.
+    near = np.flatnonzero((corner_bits & (corner_bits - 1)) != 0)
+    row, face = np.nonzero((corner_bits[near, None] & face_bits) == face_bits)
     cell = near[row]
     parents = mesh.cells[cell[:, None], faces[face]]
     parents = np.take_along_axis(parents, np.argsort(mesh.ids[parents], axis=1), axis=1)
 
-    in_boundary_facet = mesh.exposed[cell] & ~face_bits[face] != 0
+    in_boundary_facet = (mesh.exposed[cell] & ~face_bits[face]) != 0
     pinned = Rendezvous(mesh.comm, mesh.ids[parents], mesh.id_bound).sum(in_boundary_facet) == 0
     cell = cell[pinned]
     face = face[pinned]
@@ -42,7 +43,7 @@ def _split(mesh: LocalMesh, faces: np.ndarray) -> LocalMesh:
     if count == 0:
         return mesh
 
-    numbers, first, centre = np.unique(numbers, True, True)
+    numbers, first, centre = np.unique(numbers, return_index=True, return_inverse=True)
     centres = np.full((len(mesh.cells), len(faces)), -1, np.int32)
     centres[cell, face] = len(mesh.points) + centre
     cells, exposed = _split_in_order(mesh.cells, mesh.exposed, centres, faces)
@@ -81,4 +82,5 @@ def _split_in_order(
         # Only the facet opposite the moved corner, and the faces without it, are the parent's.
         exposed = exposed[parent] & (1 << moved).astype(np.uint8)
         centres[(faces == moved[:, None, None]).any(axis=2)] = -1
-    return np.concatenate([c for c, _ in finished]), np.concatenate([e for _, e in finished])
+    all_cells, all_exposed = zip(*finished, strict=True)
+    return np.concatenate(all_cells), np.concatenate(all_exposed)

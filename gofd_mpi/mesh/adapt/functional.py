@@ -1,7 +1,7 @@
 """Huang's functional of equidistribution and alignment, with a barrier on the cells' heights.
 
 Let J be the Jacobian of the map from a cell to its reference cell K̂, Y = J M^(−1/2), and
-v = 1/det Y the ratio of the cell's measure in the metric to |K̂|. The cell's share is
+v = 1/det Y the ratio of the cell's measure in the metric to |K̂|. The cell contributes
 
     |K̂| (θ v |Y|^(dp) + (1 − 2θ) d^(dp/2) v^(1−p))
 
@@ -22,14 +22,18 @@ from gofd_mpi.parallel.collective import collective, global_sum
 THETA = 1 / 3
 P = 3 / 2
 
-_BARRIER_ONSET = 0.5  # The barrier starts at this ratio of floor to height, a matter of taste.
-_BARRIER_WEIGHT = 0.5  # Its weight against the other terms is a matter of taste too.
+# The logarithmic barrier starts where floor / height reaches this. If smaller, it distorts cells
+# well above the floor; if nearer to 1, it is so abrupt that steps must be short.
+_BARRIER_ONSET = 0.5
+# The barrier's weight relative to the other terms. If larger, heights stay further above the
+# floor; if smaller, they press against it and steps must be short.
+_BARRIER_WEIGHT = 0.5
 
 
 class Functional:
-    """The functional of meshes with the cells of `reference`, and heights above the (m,) `floors`.
+    """The functional on meshes with the connectivity of `reference`.
 
-    The reference's own heights must lie above them.
+    `floors` are the (m,) lower bounds on the cells' heights, which the reference must satisfy.
     """
 
     def __init__(self, reference: LocalMesh, floors: np.ndarray) -> None:
@@ -50,8 +54,9 @@ class Functional:
     def pieces(self, points: np.ndarray, metric: Metric) -> Iterator["Cells"]:
         """Yield this rank's cells, a chunk at a time."""
         cells = self.reference.cells
-        chunks = corner_chunks(points, cells), corner_chunks(self.reference.points, cells)
-        for (chunk, corners), (_, reference) in zip(*chunks, strict=True):
+        current = corner_chunks(points, cells)
+        original = corner_chunks(self.reference.points, cells)
+        for (chunk, corners), (_, reference) in zip(current, original, strict=True):
             yield Cells(self, metric, chunk, corners, reference)
 
 
@@ -67,12 +72,13 @@ class Cells:
         reference: np.ndarray,
     ) -> None:
         self.vertices = functional.reference.cells[chunk]
-        self._dim = dim = len(corners)
+        dim = len(corners)
+        self._dim = dim
         gradients, determinants = scaled_gradients(corners)
         self._gradients = gradients / determinants
         self._jacobian = np.einsum("ikc,jkc->ijc", reference - reference[:, :1], self._gradients)
         self._weights = abs(functional.measures[chunk])
-        self._growth = determinants / (math.factorial(dim) * functional.measures[chunk])
+        self._measure_ratio = determinants / (math.factorial(dim) * functional.measures[chunk])
 
         self._slopes = metric.distance.slopes[:, chunk]
         outer = self._slopes[:, None] * self._slopes
@@ -80,33 +86,34 @@ class Cells:
         self._stretches, self._rates = metric.stretches(chunk, corners.mean(axis=1))
         self._y = _product(self._jacobian, self._tensor(1 / self._stretches))
         self._trace = (self._y**2).sum(axis=(0, 1))
-        volume = self._growth * self._stretches[0] * self._stretches[1] ** (dim - 1)
+        volume = self._measure_ratio * self._stretches[0] * self._stretches[1] ** (dim - 1)
         q = dim * P / 2
         self._alignment = self._weights * THETA * volume * self._trace**q
         self._equidistribution = self._weights * (1 - 2 * THETA) * dim**q * volume ** (1 - P)
 
-        # Altitude k is 1/|∇λ_k|. Its depth runs from 0 at the onset to 1 at the floor.
-        self._steepness = np.sqrt((self._gradients**2).sum(axis=0))
+        # Altitude k is 1/|∇λ_k|. The barrier is −log(1 − t) − t, where the depth t runs from 0 at
+        # the onset to 1 at the floor.
+        self._inverse_altitudes = np.sqrt((self._gradients**2).sum(axis=0))
         onsets = functional.onsets[chunk]
-        self._depth_rates = functional.floors[chunk] * self._steepness / (1 - onsets)
+        self._depth_rates = functional.floors[chunk] * self._inverse_altitudes / (1 - onsets)
         self._depths = np.maximum(self._depth_rates - onsets / (1 - onsets), 0)
         self._barrier = _BARRIER_WEIGHT * dim**q * self._weights
 
     def value(self) -> float:
         """Return the sum over these cells."""
-        if not ((self._growth > 0).all() and (self._depths < 1).all()):
+        if not ((self._measure_ratio > 0).all() and (self._depths < 1).all()):
             return np.inf
         barrier = -self._barrier * (np.log1p(-self._depths) + self._depths).sum(axis=0)
         return (self._alignment + self._equidistribution + barrier).sum()
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient, indexed [corner, axis, cell], and R, indexed [row, *the same].
+        """Return the gradient, as [corner, axis, cell], and R, as [row, corner, axis, cell].
 
         RᵀR is the Gauss–Newton part of the Hessian: the second derivatives by Y, by log v and by
         the depths, with these taken as linear in the corners.
         """
         dim = self._dim
-        q = self._dim * P / 2
+        q = dim * P / 2
         gradients = self._gradients.transpose(1, 0, 2)
         d_distance = self._slopes / (dim + 1)
         d_volume = gradients + (self._rates[0] + (dim - 1) * self._rates[1]) * d_distance
@@ -120,7 +127,7 @@ class Cells:
         d_norm = np.einsum("rc,rkac->kac", direction, d_y)
         d_y += (math.sqrt(2 * q - 1) - 1) * direction[:, None, None] * d_norm
 
-        normals = gradients / self._steepness[:, None]
+        normals = gradients / self._inverse_altitudes[:, None]
         d_depths = np.einsum("fac,kac->fkc", normals, gradients)[:, :, None] * normals[:, None]
         d_depths *= (-self._depth_rates * (self._depths > 0) / (1 - self._depths))[:, None, None]
 

@@ -17,11 +17,16 @@ from gofd_mpi.mesh.geometry import chunks, corner_chunks, cross, scaled_gradient
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import collective, global_sum
 
-# These are all a matter of taste.
-_SLACK = 0.9  # A facet is passed over if it cannot be nearer than this times the best so far.
-_PAIRS = 2**15  # This many pairs of a point and a facet are measured at a time.
-_SIZE_SHIFT = 0.99  # This keeps facets of simple size ratios off the borders between groups.
-_LOG_INTENSITIES = (-80, 20)  # The search for ln(s/α) stays within this bracket.
+# Skip a facet unless it may be nearer than this times the best distance so far. If smaller,
+# distances are overestimated by more; if nearer to 1, more facets are measured.
+_SLACK = 0.9
+# Point-facet pairs per batch, which trades memory against Python's overhead.
+_PAIRS = 2**15
+# Facets are grouped by size in powers of 4. A factor just below 1 keeps rounding from deciding the
+# group of a facet whose size ratio is such a power.
+_SIZE_SHIFT = 0.99
+# The bracket for the root ln(s/α). Brent's method fails if the root lies outside it.
+_LOG_INTENSITIES = (-80, 20)
 
 
 class BoundaryDistance:
@@ -49,7 +54,7 @@ class BoundaryDistance:
         ]
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """Return the distances of (n, d) points: exact near the boundary, and at most 1/9 over."""
+        """Return the distances of (n, d) points: exact near the boundary, at most 1/9 high."""
         best = np.full(len(points), np.inf)
         for tree, corners, radii in self._groups:
             pending = np.arange(len(points))
@@ -90,7 +95,7 @@ def simplex_distances(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class LinearDistance:
-    """The linear interpolant of δ on each cell. Its slope fades across a medial axis.
+    """The linear interpolant of δ on each cell. Its gradient shrinks across the medial axis.
 
     Attributes
     ----------
@@ -109,7 +114,8 @@ class LinearDistance:
         at_vertices = np.zeros(len(mesh.points))
         at_vertices[~mesh.on_boundary] = distance(mesh.points[~mesh.on_boundary])
         values = at_vertices[mesh.cells.T]
-        centres, slopes = np.empty((2, mesh.dim, len(mesh.cells)))
+        centres = np.empty((mesh.dim, len(mesh.cells)))
+        slopes = np.empty((mesh.dim, len(mesh.cells)))
         for chunk, corners in corner_chunks(mesh.points, mesh.cells):
             gradients, determinants = scaled_gradients(corners)
             centres[:, chunk] = corners.mean(axis=1)
@@ -119,7 +125,11 @@ class LinearDistance:
 
 
 def concave_radii(mesh: LocalMesh, distance: BoundaryDistance) -> np.ndarray:
-    """Estimate R for each cell, from how far δ sags below its interpolant; it is huge if none."""
+    """Estimate R for each cell, from the amount by which δ lies below its linear interpolant.
+
+    At the centre that is about mean(t²) / (2 (δ + R)), where t are the corners' offsets along the
+    boundary. R is huge where δ does not lie below it.
+    """
     linear = LinearDistance.of(mesh, distance)
     offsets = mesh.points[mesh.cells].T - linear.centres[:, None]
     along = (offsets**2).sum(axis=0) - (offsets * linear.slopes[:, None]).sum(axis=0) ** 2
@@ -149,7 +159,7 @@ class Metric:
 
     @collective
     def balanced(self, mesh: LocalMesh) -> "Metric":
-        """Choose α so that √det M has mean 2, which draws about half of the cells."""
+        """Choose α so that √det M has mean 2. About half of the cells then go where H is large."""
         from scipy.optimize import brentq
 
         def excess(log_intensity: float) -> float:
@@ -173,10 +183,11 @@ class Metric:
         moved = linear.values[chunk] + (slopes * (centres - linear.centres[:, chunk])).sum(axis=0)
         delta = np.maximum(moved, 0) + self.offset
         scale = self.intensity * delta ** (s - 1)
-        # Both terms need a direction, so they fade with the slope.
+        # Both terms need the direction of ∇δ, so they are scaled by |∇δ|².
         lengths = np.array([delta, delta + self.radii[chunk]])
         terms = np.array([[1 - s], [1]]) * (slopes**2).sum(axis=0) / lengths
         values = 1 + scale * (1 + terms)
         rates = scale * ((s - 1) * (1 + terms) / delta - terms / lengths) * (moved > 0) / values
+        # This maps the logarithms of B's eigenvalues to those of M^(1/2).
         to_stretches = (np.eye(2) - np.array([1, dim - 1]) / (dim + 4)) / 2
         return np.exp(to_stretches @ np.log(values)), to_stretches @ rates

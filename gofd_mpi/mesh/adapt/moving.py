@@ -17,26 +17,43 @@ from gofd_mpi.parallel.collective import collective, global_min, global_sum
 from gofd_mpi.parallel.log import say
 from gofd_mpi.parallel.routing import gather_rows
 
-# No fit is on record for any of these, so all are a matter of taste.
-_MAX_STEPS = 20  # At most this many steps are taken once the metric is sharp.
-_TOLERANCE = 1e-7  # A step is not worth taking if the functional falls by a smaller fraction.
-_ARMIJO = 0.1  # A step must achieve this fraction of the fall that its slope predicts.
-_FIRST_OFFSET = 0.1  # The metric starts with this offset, in units of the domain's radius.
-_FLOOR_FACTOR = 1.4  # The default floor on heights is this times the square of the mesh size.
-_FLOOR_MARGIN = 1.001  # The floor is raised by this factor, so that rounding cannot cross it.
-_HELD_BELOW = 1.02  # A cell stays as it is if its height is below this times the floor.
-_RESOLUTION = 1e-12  # Smaller angles and relative lengths are put down to rounding.
-_ROUNDING = 1e-14  # This is the relative error that is allowed for in a coordinate.
-_FLAT_SPREAD = 1e-8  # Normals whose squares sum to less in a direction leave it free.
-_FOLD_GROWTH = 1e-4  # A vertex is held if sliding changes its facets' area at this relative rate.
-_INSET = 1e-3  # Boundary values are sampled this fraction of the way to a cell's centre.
+# The maximum number of steps once the metric's offset has reached the floor. Fewer leave the mesh
+# less well adapted, and each costs a linear solve.
+_MAX_STEPS = 20
+# Stop when the predicted relative decrease of the functional is below this. If larger, adaptation
+# stops early; if smaller, steps are spent on negligible gains.
+_TOLERANCE = 1e-7
+# Armijo's constant. If larger, steps are cut short; if smaller, steps that gain little are taken.
+_ARMIJO = 0.1
+# The metric's initial offset, in units of the domain's radius. If smaller, the first steps jam
+# cells at their floors; each doubling costs one more step.
+_FIRST_OFFSET = 0.1
+# The default floor on heights is this times h². A higher floor limits the accuracy, and a lower one
+# needs a finer grid.
+_FLOOR_FACTOR = 1.4
+# The floor is raised by this factor, so that rounding cannot cross it.
+_FLOOR_MARGIN = 1.001
+# Cells with a height below this times the floor are fixed. If nearer to 1, their barrier is so
+# steep that steps must be short; if larger, more of the mesh cannot move.
+_HELD_BELOW = 1.02
+
+# The next four decide which boundary vertices may slide. If too large, sliding changes the domain;
+# if too small, rounding fixes vertices on flat faces.
+_RESOLUTION = 1e-12  # Smaller angles and relative lengths count as rounding errors.
+_ROUNDING = 1e-14  # The relative error assumed in a coordinate.
+_FLAT_SPREAD = 1e-8  # A direction e is free if Σ (n · e)² over the facets' normals is below this.
+_FOLD_GROWTH = 1e-4  # A vertex is fixed if sliding changes its facets' area at this relative rate.
+
+# Boundary values are extrapolated from this fraction of the way to a cell's centre. If smaller,
+# rounding can put the point outside; if larger, it can lie in another cell of the old mesh.
+_INSET = 1e-3
 
 
 @collective
 def adapt(mesh: LocalMesh, s: float, min_height: float | None) -> LocalMesh:
     """Return the mesh with its vertices moved to resolve dist(x, boundary)^s.
 
-    No cell's smallest altitude falls below both `min_height` and what it was.
+    Each cell's smallest altitude stays at or above min(`min_height`, its initial value).
     """
     radius = _radius(mesh)
     reference = replace(mesh, points=(mesh.points - mesh.bounds[0]) / radius)
@@ -51,7 +68,8 @@ def adapt(mesh: LocalMesh, s: float, min_height: float | None) -> LocalMesh:
         # The barrier cannot start at the floor, so cells that are already there stay as they are.
         held = old_heights < _HELD_BELOW * floor
         floors = np.where(held, 0, floor)
-        projectors[mesh.vertex_copies().sum(mesh.sum_around_vertices(held)) > 0] = 0
+        in_held_cell = mesh.vertex_copies().sum(mesh.sum_around_vertices(held)) > 0
+        projectors[in_held_cell] = 0
 
     say(mesh.comm, f"Adapting {mesh.num_cells:,} cells to dist^{s:g}")
     points = _minimise(Functional(reference, floors), projectors, s, min(floor, 1))
@@ -64,14 +82,16 @@ def adapt(mesh: LocalMesh, s: float, min_height: float | None) -> LocalMesh:
 
 def _radius(mesh: LocalMesh) -> float:
     """Return d |Ω| / |∂Ω|: the radius of a ball, and about the thickness of a thin domain."""
-    cell, corner = np.nonzero(mesh.exposed[:, None] >> np.arange(mesh.dim + 1) & 1)
-    normals = scaled_gradients(mesh.points[mesh.cells[cell]].T)[0][:, corner, np.arange(len(cell))]
+    cell, corner = np.nonzero((mesh.exposed[:, None] >> np.arange(mesh.dim + 1)) & 1)
+    gradients, _ = scaled_gradients(mesh.points[mesh.cells[cell]].T)
+    # The length of each normal is (d − 1)! times the measure of its facet.
+    normals = gradients[:, corner, np.arange(len(cell))]
     surface = global_sum(mesh.comm, np.linalg.norm(normals, axis=0).sum())
     return math.factorial(mesh.dim) * mesh.measure / surface
 
 
 def _default_floor(mesh: LocalMesh) -> float:
-    """Return about (mesh size)², which second order needs. Lower heights only enlarge the grid."""
+    """Return about h², as second-order accuracy needs. Lower heights only enlarge the grid."""
     size = (math.factorial(mesh.dim) * mesh.measure / mesh.num_cells) ** (1 / mesh.dim)
     return min(_FLOOR_FACTOR * size**2, size / 4)
 
@@ -81,13 +101,14 @@ def _minimise(functional: Functional, projectors: np.ndarray, s: float, floor: f
     mesh = functional.reference
     distance = BoundaryDistance(mesh)
     radii = concave_radii(mesh, distance)
-    # Sharpening the metric by degrees keeps the first steps from jamming cells at their floors.
-    blunt = [offset for offset in _FIRST_OFFSET * 0.5 ** np.arange(40) if offset > floor]
+    # Continuation in the offset keeps the first steps from jamming cells at their floors.
+    offsets = [offset for offset in _FIRST_OFFSET * 0.5 ** np.arange(40) if offset > floor]
+    offsets += [floor] * _MAX_STEPS
     with closing(NewtonSystem(mesh, projectors)) as system:
-        for count, offset in enumerate([*blunt, *[floor] * _MAX_STEPS], 1):
+        for count, offset in enumerate(offsets, 1):
             metric = Metric(LinearDistance.of(mesh, distance), radii, s, offset).balanced(mesh)
-            step, fall = system.solve(functional.pieces(mesh.points, metric))
-            length = _step_length(functional, metric, mesh.points, step, fall)
+            step, decrease = system.solve(functional.pieces(mesh.points, metric))
+            length = _step_length(functional, metric, mesh.points, step, decrease)
             if length > 0:
                 mesh = replace(mesh, points=mesh.points + length * step)
             elif offset == floor:
@@ -98,13 +119,13 @@ def _minimise(functional: Functional, projectors: np.ndarray, s: float, floor: f
 
 
 def _step_length(
-    functional: Functional, metric: Metric, points: np.ndarray, step: np.ndarray, fall: float
+    functional: Functional, metric: Metric, points: np.ndarray, step: np.ndarray, decrease: float
 ) -> float:
-    """Halve the step until the functional falls enough; return 0 if there is nothing to gain."""
+    """Return the step length by Armijo backtracking, or 0 if the gain would be negligible."""
     length = 1.0
     value = functional.value(points, metric)
-    while length * fall > _TOLERANCE * value:
-        if functional.value(points + length * step, metric) < value - _ARMIJO * length * fall:
+    while length * decrease > _TOLERANCE * value:
+        if functional.value(points + length * step, metric) < value - _ARMIJO * length * decrease:
             return length
         length /= 2
     return 0
@@ -120,7 +141,7 @@ def free_directions(mesh: LocalMesh) -> np.ndarray:
     copies = mesh.vertex_copies()
     # There is one entry for each vertex of each boundary facet.
     opposite, corner = np.nonzero(~np.eye(dim + 1, dtype=bool))
-    cell, pair = np.nonzero(mesh.exposed[:, None] >> opposite & 1)
+    cell, pair = np.nonzero((mesh.exposed[:, None] >> opposite) & 1)
     vertex = mesh.cells[cell, corner[pair]]
     entry = np.arange(len(cell))
     gradients, determinants = scaled_gradients(mesh.points[mesh.cells[cell]].T)
@@ -141,11 +162,11 @@ def free_directions(mesh: LocalMesh) -> np.ndarray:
     tilts = np.linalg.norm(np.einsum("nij,nj->ni", projectors[vertex], normals), axis=1)
     steepness = np.linalg.norm(slopes, axis=1)
     rounding = _RESOLUTION + _ROUNDING * abs(mesh.points[vertex]).max(axis=1) * steepness
-    bent = total(tilts > rounding) > 0
+    is_curved = total(tilts > rounding) > 0
     # At the tip of a slit the facets are parallel too, but sliding would change their total area.
     growth = np.einsum("nij,nj->ni", projectors, total(areas * slopes))
-    folded = np.linalg.norm(growth, axis=1) > _FOLD_GROWTH * total(areas[:, 0] * steepness)
-    projectors[bent | folded] = 0
+    is_slit_tip = np.linalg.norm(growth, axis=1) > _FOLD_GROWTH * total(areas[:, 0] * steepness)
+    projectors[is_curved | is_slit_tip] = 0
     return projectors
 
 
@@ -161,27 +182,30 @@ def _interpolated_fields(mesh: LocalMesh, points: np.ndarray) -> dict[str, np.nd
     probe = Probe(mesh)
     old = np.stack(list(mesh.fields.values()), axis=1)
     moved = (points != mesh.points).any(axis=1)
-    asking = np.flatnonzero(moved & copies.is_first())
+    queried = np.flatnonzero(moved & copies.is_first())
 
     # A boundary vertex may lie outside by rounding, or on both sides of a slit, so its value is
     # extrapolated from two points just inside.
     cell = np.empty(len(points), int)
     cell[mesh.cells] = np.arange(len(mesh.cells))[:, None]
-    targets = points[asking]
-    sliding = mesh.on_boundary[asking]
-    inset = _INSET * (points[mesh.cells[cell[asking]]].mean(axis=1) - targets) * sliding[:, None]
+    targets = points[queried]
+    sliding = mesh.on_boundary[queried]
+    inset = _INSET * (points[mesh.cells[cell[queried]]].mean(axis=1) - targets) * sliding[:, None]
     new = np.zeros_like(old)
-    new[asking] = probe(old, targets + inset)[0]
-    new[asking[sliding]] += new[asking[sliding]] - probe(old, (targets + 2 * inset)[sliding])[0]
+    new[queried] = probe(old, targets + inset)[0]
+    # With u₁ and u₂ at one and two insets, the value on the boundary is u₁ + (u₁ − u₂).
+    deeper = probe(old, (targets + 2 * inset)[sliding])[0]
+    new[queried[sliding]] += new[queried[sliding]] - deeper
     new = np.where(moved[:, None], copies.sum(new), old)
     return dict(zip(mesh.fields, np.ascontiguousarray(new.T), strict=True))
 
 
 def _moved_spare(mesh: LocalMesh, points: np.ndarray) -> SpareVertices | None:
-    """Let merged vertices and second-order nodes follow the vertices that they stand for."""
+    """Move merged vertices and second-order nodes by the mean displacement of their parents."""
     comm = mesh.comm
     spare = mesh.spare
-    wanted = np.isin(mesh.ids, comm.bcast(np.unique(spare.parents) if spare else []))
+    parents = comm.bcast(np.unique(spare.parents) if spare else [])
+    wanted = np.isin(mesh.ids, parents)
     ids, first = np.unique(gather_rows(comm, mesh.ids[wanted]), return_index=True)
     shifts = gather_rows(comm, (points - mesh.points)[wanted])[first] @ mesh.embedding.axes
     if spare is None:

@@ -13,28 +13,33 @@ from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.routing import Ownership
 from gofd_mpi.parallel.runtime import PETSc
 
-# By taste, this suffices for a step that is damped anyway.
+# The relative tolerance of CG. A tighter one is wasted on a damped step, and a much looser one
+# gives poorer directions.
 _RTOL = 1e-3
+# This bounds the cost of a step. An unconverged iterate is still used.
 _MAX_ITERATIONS = 2000
 
 
 @collective
 class NewtonSystem(RunContext):
-    """The linear system of a step within the ranges of (n, d, d) `projectors`."""
+    """The linear system of a step, with each vertex confined to the range of its projector."""
 
     def __init__(self, mesh: LocalMesh, projectors: np.ndarray) -> None:
         super().__init__(mesh.comm)
         comm = mesh.comm
         dim = mesh.dim
         self._projectors = projectors
-        self._blocked = np.einsum("nii->n", projectors) < dim - 0.5
+        # The trace of a (d, d) projector is its rank.
+        self._is_constrained = np.einsum("nii->n", projectors) < dim - 0.5
         copies = mesh.vertex_copies()
         owners = copies.sum(copies.is_first() * comm.rank).astype(int)
-        self._vertices = vertices = Ownership(self, mesh.ids, owners)
+        vertices = Ownership(self, mesh.ids, owners)
+        self._vertices = vertices
         count = int(vertices.is_owned.sum())
         numbers = vertices.with_ghosts(vertices.number(np.ones(count, bool)))
         self._numbers = numbers.astype(PETSc.IntType)
 
+        # Preallocate one block per neighbour. Edges on several ranks are overcounted.
         ends = np.triu_indices(dim + 1, 1)
         edges = np.sort(np.stack([mesh.cells[:, end].ravel() for end in ends], axis=1), axis=1)
         edges = edges[unique_rows(edges)[0]]
@@ -45,14 +50,16 @@ class NewtonSystem(RunContext):
         self._row_lengths = (np.minimum(lengths, count), np.minimum(lengths, elsewhere))
         self._matrix = self._empty_matrix()
         self.callback(lambda: self._matrix.destroy())
-        self._step, self._force = map(self.keep, self._matrix.createVecs())
+        step, force = self._matrix.createVecs()
+        self._step = self.keep(step)
+        self._force = self.keep(force)
         # An incomplete factorisation is exact on a chain, but can be indefinite on other meshes.
         self._solver = conjugate_gradients(self._matrix, "adapt_", "bjacobi" if dim == 1 else "sor")
         self.keep(self._solver).setNormType(PETSc.KSP.NormType.NATURAL)
         self._solver.setTolerances(rtol=_RTOL, max_it=_MAX_ITERATIONS)
 
     def solve(self, pieces: Iterable[Cells]) -> tuple[np.ndarray, float]:
-        """Return the (n, d) step, and the rate at which the functional falls along it."""
+        """Return the (n, d) step, and the functional's rate of decrease along it, −∇F · step."""
         gradient = np.zeros(self._projectors.shape[:2])
         if self._matrix.assembled:
             # If it were only zeroed, SOR in PETSc 3.25 would keep the inverses of its old blocks.
@@ -72,7 +79,7 @@ class NewtonSystem(RunContext):
         projectors = self._projectors[self._vertices.is_owned]
         force = np.einsum("nij,nj->ni", projectors, self._vertices.sum_to_owners(-gradient))
         self._force.array[:] = force.ravel()
-        # Every iterate of CG points downhill, so one that has not converged serves too.
+        # Every iterate of CG is a descent direction, so an unconverged one serves too.
         solve_checked(self._solver, self._force, self._step, "adaptation", may_run_out=True)
         step = np.einsum("nij,nj->ni", projectors, self._step.array_r.reshape(force.shape))
         return self._vertices.with_ghosts(step), self._step.dot(self._force)
@@ -88,12 +95,13 @@ class NewtonSystem(RunContext):
     def _add(self, vertices: np.ndarray, factors: np.ndarray) -> None:
         """Add RᵀR for each cell, given Rᵀ indexed [cell, corner, axis, row]."""
         count, corners, dim, _ = factors.shape
-        cell, corner = np.nonzero(self._blocked[vertices])
+        cell, corner = np.nonzero(self._is_constrained[vertices])
         projectors = self._projectors[vertices[cell, corner]]
         stiffness = (factors[cell, corner] ** 2).sum(axis=(1, 2), keepdims=True)
         factors[cell, corner] = projectors @ factors[cell, corner]
         flat = factors.reshape(count, corners * dim, -1)
         blocks = (flat @ flat.transpose(0, 2, 1)).reshape(count, corners, dim, corners, dim)
+        # A diagonal term in the constrained directions keeps the matrix positive definite.
         blocks[cell, corner, :, corner] += stiffness * (np.eye(dim) - projectors)
         numbers = self._numbers[vertices]
         self._matrix.setValuesBlockedRCV(numbers, numbers, blocks.reshape(count, -1), addv=True)

@@ -1,17 +1,18 @@
-"""Find the pairs of boxes that meet, however much their sizes and shapes differ."""
+"""Find the intersecting pairs of axis-aligned boxes, however much their sizes differ."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-_BATCH = 2**15  # This many pairs at a time bound the memory. The number is a matter of taste.
+# Pairs of nodes tested per batch, which trades memory against Python's overhead.
+_BATCH = 2**15
 
 
 class BoxTree:
-    """This binary tree holds boxes with (n, d) lower and upper corners, sorted by their centres."""
+    """A bounding volume hierarchy of boxes with (n, d) corners, split at the median centre."""
 
     def __init__(self, lower: np.ndarray, upper: np.ndarray, centres: np.ndarray) -> None:
-        self.order = _halving_order(centres)
+        self.order = _kd_order(centres)
         # With the upper corners negated, a parent is the minimum of its children.
         bounds = np.vstack([np.hstack([lower, -upper]), np.full(2 * lower.shape[1], np.inf)])
         self.levels = [np.ascontiguousarray(bounds[self.order].T)]
@@ -19,11 +20,12 @@ class BoxTree:
             self.levels.insert(0, np.minimum(self.levels[0][:, ::2], self.levels[0][:, 1::2]))
 
     def meetings(self, other: "BoxTree") -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield, in batches, the indices of this tree's boxes and the other's that meet."""
+        """Yield, in batches, the indices of this tree's boxes and the other's that intersect."""
         dim = len(self.levels[0]) // 2
         stack = [(0, 0, np.zeros(1, int), np.zeros(1, int))]
         while stack:
             level, other_level, ours, theirs = stack.pop()
+            # Test lower ≤ the other's upper on each axis, and then the reverse.
             for row in range(2 * dim):
                 first = self.levels[level][row]
                 second = other.levels[other_level][row - dim]
@@ -36,11 +38,11 @@ class BoxTree:
                 yield self.order[ours], other.order[theirs]
                 continue
             if left >= other_left:
-                level = level + 1
+                level += 1
                 ours = _children(ours)
                 theirs = np.repeat(theirs, 2)
             else:
-                other_level = other_level + 1
+                other_level += 1
                 ours = np.repeat(ours, 2)
                 theirs = _children(theirs)
             for start in range(0, len(ours), _BATCH):
@@ -52,8 +54,8 @@ def _children(nodes: np.ndarray) -> np.ndarray:
     return (2 * nodes[:, None] + [0, 1]).ravel()
 
 
-def _halving_order(centres: np.ndarray) -> np.ndarray:
-    """Sort so that every aligned run of 2^k points is compact; pad with the index n."""
+def _kd_order(centres: np.ndarray) -> np.ndarray:
+    """Return the leaf order of a balanced k-d tree, padded to a power of two with the index n."""
     count = len(centres)
     order = np.minimum(np.arange(1 << (count - 1).bit_length()), count)
     columns = np.vstack([centres, np.full(centres.shape[1], np.nan)]).T

@@ -12,10 +12,10 @@ from gofd_mpi.mesh.repair.families import EDGES, FAMILIES
 from gofd_mpi.mesh.repair.notices import counted, of_lower_cells
 from gofd_mpi.mesh.repair.raw import RawMesh
 
-#: A cell is flat below these fractions of its size and of its coordinates. They are derived as a
-#: few hundred and a few times the machine precision, with the factors a matter of taste.
-_FLAT_BY_SIZE = 1e-13
-_FLAT_BY_POSITION = 1e-15
+# A cell is flat if its height is below the sum of these fractions of its size and its coordinates.
+# If larger, valid slivers are removed; if smaller, cells of zero measure survive by rounding.
+_FLAT_BY_SIZE = 1e-13  # A few hundred times the machine precision.
+_FLAT_BY_POSITION = 1e-15  # A few times the machine precision.
 #: In these kinds, the corners are followed by one node for each edge, and then by any others.
 _SECOND_ORDER = {
     *("line3", "triangle6", "triangle7", "quad8", "quad9", "tetra10", "pyramid13", "pyramid14"),
@@ -29,7 +29,7 @@ _LEXICOGRAPHIC = {
 
 @dataclass
 class Block:
-    """A block holds cells of one family, as an (m, k) array of their corners."""
+    """Cells of one family, as an (m, k) array of their corners."""
 
     family: str
     cells: np.ndarray
@@ -48,7 +48,7 @@ def top_corners(raw: RawMesh, notices: list[str]) -> tuple[int, list[Block], np.
     blocks = [named(kind, np.asarray(cells)) for kind, cells in raw.blocks if len(cells)]
     dim = max((FAMILIES[family][0] for family, _ in blocks), default=0)
     if dim == 0:
-        raise MeshError("the mesh has no cells" + ", only points" * (len(raw.points) > 0))
+        raise MeshError("the mesh has no cells" + (", only points" if len(raw.points) else ""))
     lower = sum(len(cells) for family, cells in blocks if FAMILIES[family][0] < dim)
     notices += of_lower_cells(lower, dim)
 
@@ -86,25 +86,25 @@ def named(kind: str, cells: np.ndarray) -> tuple[str, np.ndarray]:
 
 
 def check_range(cells: np.ndarray, count: int) -> None:
-    """Refuse cells that name a vertex other than the `count` that there are."""
+    """Raise `MeshError` unless 0 ≤ index < count for every vertex index."""
     lowest = cells.min()
     highest = cells.max()
     if lowest < 0 or highest >= count:
+        hint = ". Indices start at 0, not 1" if lowest == 1 and highest == count else ""
         raise MeshError(
             f"a cell has the vertex index {lowest if lowest < 0 else highest}, which is out of "
-            f"range for {counted(count, 'vertex')}"
-            + ". Indices start at 0, not 1"
-            * bool(lowest == 1 and highest == count)
+            f"range for {counted(count, 'vertex')}{hint}"
         )
 
 
 def _find_parents(points: np.ndarray, block: Block, nodes: np.ndarray, parents: np.ndarray) -> None:
+    """Set the `parents` of each higher-order node to the two corners that it lies between."""
     corners = block.cells
     second_order = f"{block.family}{corners.shape[1] + nodes.shape[1]}" in _SECOND_ORDER
     edges = block.edges if second_order else []
     for column, edge in enumerate(edges):
         parents[nodes[:, column]] = corners[:, edge]
-    # Formats order the other nodes in many ways, so take the two corners that centre on each.
+    # Formats order the other nodes in many ways, so take the corners whose midpoint is nearest.
     pairs = np.transpose(np.triu_indices(corners.shape[1]))
     for column in nodes.T[len(edges) :]:
         with np.errstate(all="ignore"):
@@ -114,7 +114,7 @@ def _find_parents(points: np.ndarray, block: Block, nodes: np.ndarray, parents: 
 
 
 class Flaw(Exception):
-    """A mesh is refused for this reason, which a cell or facet with these (k, d) corners shows."""
+    """A defect that repair cannot fix, located at a cell or facet with these (k, d) corners."""
 
     def __init__(self, what: str, corners: np.ndarray, remedy: str) -> None:
         super().__init__(what)
@@ -123,13 +123,13 @@ class Flaw(Exception):
         self.remedy = remedy
 
     def describe(self, embedding: Embedding) -> str:
-        """Return the message, with the place in the file's coordinates."""
+        """Return the message, with the position in the file's coordinates."""
         place = ", ".join(f"{x:.7g}" for x in embedding.to_file(self.corners.mean(axis=0)))
         return f"{self.what} near ({place}). {self.remedy}"
 
 
 def are_flat(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Return which of the (m, d + 1) simplices have no height beyond rounding."""
+    """Return which of the (m, d + 1) simplices have zero height, to rounding error."""
     dim = points.shape[1]
     measures = abs(signed_measures(points, cells))
     if dim == 1:
@@ -151,9 +151,11 @@ def are_flat(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 def duplicates(cells: np.ndarray, bound: int) -> np.ndarray:
     """Return which of the (m, k) cells have the same vertices as an earlier one."""
-    # Sums of random numbers rule duplicates out several times faster than sorting rows.
-    sums = np.sort(np.random.default_rng(0).integers(2**63, size=bound)[cells].sum(axis=1))
-    result = np.full(len(cells), (sums[1:] == sums[:-1]).any())
+    # Hash each cell by a sum of random numbers, one per vertex. That rules duplicates out several
+    # times faster than sorting rows.
+    codes = np.random.default_rng(0).integers(2**63, size=bound)
+    hashes = np.sort(codes[cells].sum(axis=1))
+    result = np.full(len(cells), (hashes[1:] == hashes[:-1]).any())
     if result.any():
         groups = unique_rows(np.sort(cells, axis=1))[1]
         result[np.unique(groups, return_index=True)[1]] = False
@@ -161,6 +163,6 @@ def duplicates(cells: np.ndarray, bound: int) -> np.ndarray:
 
 
 def has_repeats(cells: np.ndarray) -> np.ndarray:
-    """Return which of the (m, k) cells name a vertex twice."""
+    """Return which of the (m, k) cells have a repeated vertex."""
     first, second = np.triu_indices(cells.shape[1], 1)
     return np.any([cells[:, i] == cells[:, j] for i, j in zip(first, second, strict=True)], axis=0)

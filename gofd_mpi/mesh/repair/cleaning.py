@@ -1,4 +1,4 @@
-"""Run the steps that repair a raw mesh, and say what each of them changed."""
+"""Run the steps that repair a raw mesh, and report what each of them changed."""
 
 from dataclasses import dataclass, field
 
@@ -22,13 +22,13 @@ from gofd_mpi.mesh.repair.splitting import split
 
 @dataclass
 class SpareVertices:
-    """The vertices that no cell uses are kept, so that output has the numbering of the input.
+    """The vertices that no cell uses, kept so that output has the numbering of the input.
 
     Attributes
     ----------
     ids : (n,) array of int
     points : (n, D) array
-        These are in the file's coordinates.
+        In the file's coordinates.
     parents : (n, 2) array of int
         Each takes the mean value at two used vertices: twice the one that it was merged into, or
         the ends of its edge for a second-order node. They are -1 if there are none.
@@ -44,12 +44,12 @@ NO_UNUSED_VERTICES = SpareVertices(np.empty(0, int), np.empty((0, 3)), np.empty(
 
 @dataclass
 class CleanMesh:
-    """A clean mesh is conforming, and has simplices of non-zero measure in either orientation.
+    """A conforming mesh, with simplices of non-zero measure in either orientation.
 
     Attributes
     ----------
     points : (n, d) array of float64
-        These are all the file's vertices in its order, used or not. Cleaning adds none.
+        All the file's vertices in its order, used or not. Cleaning adds none.
     cells : (m, d + 1) array of int64
     fields : dict of (n,) arrays of float64
     notices : list of str
@@ -64,7 +64,7 @@ class CleanMesh:
     notices: list[str] = field(default_factory=list)
 
 
-#: These are derived from the range of doubles: sixth powers neither overflow nor vanish.
+#: Within these bounds, sixth powers of lengths neither overflow nor underflow in double precision.
 MAX_COORDINATE = 1e40
 MIN_EXTENT = 1e-40
 
@@ -107,7 +107,8 @@ def _are_used(blocks: list[np.ndarray], count: int) -> np.ndarray:
 def _check_coordinates(points: np.ndarray, used: np.ndarray, dim: int) -> None:
     if points.ndim != 2 or not dim <= points.shape[1] <= 3:
         raise MeshError(f"the cells are {dim}D, but the points have the shape {points.shape}")
-    if (faulty := ~(abs(points[used]) <= MAX_COORDINATE).all(axis=1)).any():
+    faulty = ~(abs(points[used]) <= MAX_COORDINATE).all(axis=1)  # NaN fails the comparison too.
+    if faulty.any():
         vertex = used[faulty][0]
         raise MeshError(
             f"vertex {vertex} (counting from 0) has a coordinate that is NaN, infinite or beyond "
@@ -133,7 +134,8 @@ def _flat_points(
 def _drop_duplicates(blocks: list[Block], bound: int, notices: list[str]) -> None:
     count = 0
     for block in blocks:
-        if (repeated := duplicates(block.cells, bound)).any():
+        repeated = duplicates(block.cells, bound)
+        if repeated.any():
             block.cells = block.cells[~repeated]
             count += repeated.sum()
     if count:
@@ -143,22 +145,22 @@ def _drop_duplicates(blocks: list[Block], bound: int, notices: list[str]) -> Non
 def _mend(
     points: np.ndarray, used: np.ndarray, blocks: list[Block], rounding: float, notices: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the vertex that stands for each, and the simplices.
+    """Return each vertex's representative after merging, and the conforming simplices.
 
-    The sides of a notch that tapers to nothing seem to touch near its tip. So after a flaw, the
-    mesh is tried once more as if only rounding made things touch.
+    The sides of a cusp-shaped notch seem to touch near its tip. So after a flaw, the mesh is tried
+    once more with the strict tolerance, which allows only for rounding.
     """
     flaws = []
     for precision in (Precision(rounding), Precision(rounding, strict=True)):
         copies = [Block(block.family, block.cells) for block in blocks]
-        said = list[str]()
+        attempt_notices: list[str] = []
         try:
-            merged_into = _merge(points, used, copies, precision, said)
-            cells = _conforming_simplices(points, copies, precision, said)
+            merged_into = _merge(points, used, copies, precision, attempt_notices)
+            cells = _conforming_simplices(points, copies, precision, attempt_notices)
         except Flaw as flaw:
             flaws.append(flaw)
         else:
-            notices += said
+            notices += attempt_notices
             return merged_into, cells
     raise flaws[0]
 
@@ -171,13 +173,16 @@ def _merge(
     notices: list[str],
 ) -> np.ndarray:
     merged_into = representatives(points, used, blocks, precision)
-    if count := np.count_nonzero(merged_into[used] != used):
+    count = np.count_nonzero(merged_into[used] != used)
+    if count:
         notices += of_merging(count)
         for block in blocks:
             block.cells = merged_into[block.cells]
-            # Cells with vertices of their own are a second body, not a second mention.
+            # Cells that coincide only after merging belong to two overlapping bodies. Those that
+            # have collapsed to a point do not count.
             twins = block.cells[duplicates(block.cells, len(points))]
-            if len(twins := twins[twins.min(axis=1) < twins.max(axis=1)]):
+            twins = twins[twins.min(axis=1) < twins.max(axis=1)]
+            if len(twins):
                 what = "two parts of the mesh overlap: they occupy the same space"
                 raise Flaw(what, points[twins[0]], OVERLAP_REMEDY)
     return merged_into
@@ -188,7 +193,8 @@ def _conforming_simplices(
 ) -> np.ndarray:
     dim = points.shape[1]
     cells = split(points, blocks)
-    if count := sum(len(block.cells) for block in blocks if block.cells.shape[1] > dim + 1):
+    count = sum(len(block.cells) for block in blocks if block.cells.shape[1] > dim + 1)
+    if count:
         simplices = "triangles" if dim == 2 else "tetrahedra"
         notices.append(f"Split {counted(count, 'cell')} into {simplices}.")
     flat = are_flat(points, cells)

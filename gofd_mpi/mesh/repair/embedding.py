@@ -4,17 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-#: A flat mesh may stray from its plane by the first fraction of its width, or by up to the second
-#: if rounding explains it. Both are a matter of taste, as is the number of points sampled for it.
+# A flat mesh may deviate from its plane by this fraction of its width. If larger, curved surfaces
+# are flattened; if smaller, slightly noisy planar meshes are refused.
 _WARP = 1e-6
+#: The maximum such fraction where the rounding of the coordinates explains the deviation.
 MAX_WARP = 1e-3
+# The number of points whose decimal digits are counted. Too few may all be round numbers, which
+# overstates the rounding error; more cost time.
 _SAMPLE = 100
-_MIN_PROJECTION = 0.2  # This is derived: one axis always has a squared projection of 1/3 or more.
+# A file's axis is used if its squared projection exceeds this. One always has at least 1/3.
+_MIN_PROJECTION = 0.2
 
 
 @dataclass(frozen=True)
 class Embedding:
-    """An embedding places the line or plane of a flat mesh within the space of its file.
+    """The isometry from the line or plane of a flat mesh into the space of its file.
 
     Attributes
     ----------
@@ -36,13 +40,13 @@ class Embedding:
 
 
 def rounding_error(points: np.ndarray) -> float:
-    """Return how far the (n, D) points may have moved when they were stored."""
+    """Return a bound on the rounding error with which the (n, D) points were stored."""
     sample = points[:: sample_stride(len(points))]
     return rounding_of(sample, float(abs(points).max()), are_single(points))
 
 
 def sample_stride(count: int) -> int:
-    """Return the step between those of `count` points whose digits are looked at."""
+    """Return the stride that samples at most `_SAMPLE` of `count` points."""
     return count // _SAMPLE + 1
 
 
@@ -54,6 +58,7 @@ def are_single(points: np.ndarray) -> bool:
 def rounding_of(sample: np.ndarray, largest: float, single: bool) -> float:
     """Return the rounding error of coordinates up to `largest`, by the digits in a `sample`."""
     values = sample.ravel().tolist()
+    # The fewest significant digits, from 6 on, that reproduce every sampled value.
     digits = next(k for k in range(6, 18) if all(float(f"{x:.{k}g}") == x for x in values))
     return largest * max(10.0 ** (1 - digits), 2.0**-22 if single else 2.0**-50)
 
@@ -61,7 +66,7 @@ def rounding_of(sample: np.ndarray, largest: float, single: bool) -> float:
 def along_axes(
     point: np.ndarray, extents: np.ndarray, dim: int, rounding: float, tolerance: float = _WARP
 ) -> Embedding | None:
-    """Return the space of a mesh with this point and these extents, if it is along the axes."""
+    """Return the embedding of a mesh with this point and these extents, if axis-aligned."""
     widest = np.argsort(-extents, kind="stable")
     if not _is_thin(extents[widest], dim, rounding, tolerance):
         return None
@@ -72,19 +77,20 @@ def along_axes(
 
 
 def _is_thin(extents: np.ndarray, dim: int, rounding: float, tolerance: float) -> bool:
-    stray = extents[dim:].max(initial=0)
+    deviation = extents[dim:].max(initial=0)
     width = extents[:dim].min()
-    return stray <= np.clip(2 * rounding, tolerance * width, MAX_WARP * width)
+    return deviation <= np.clip(2 * rounding, tolerance * width, MAX_WARP * width)
 
 
 def flatten(
     points: np.ndarray, dim: int, rounding: float = 0.0, tolerance: float = _WARP
 ) -> Embedding | None:
-    """Return the `dim`-dimensional space of the (n, D) points, or None if they are not flat.
+    """Return the `dim`-dimensional embedding of (n, D) points, or None if they are not flat.
 
-    They may stray from it by `tolerance` times their width within it, or by `rounding`.
+    They may deviate from it by `tolerance` times their width within it, or by `rounding`.
     """
-    if aligned := along_axes(points[0], np.ptp(points, axis=0), dim, rounding, tolerance):
+    aligned = along_axes(points[0], np.ptp(points, axis=0), dim, rounding, tolerance)
+    if aligned:
         return aligned
     offsets = points - points[0]
     directions = np.linalg.svd(offsets - offsets.mean(axis=0), full_matrices=False)[2]

@@ -15,6 +15,7 @@ FAMILIES = {
 
 
 def _parts(**families: str) -> dict[str, list[tuple[int, ...]]]:
+    """Parse words of one-digit corner numbers: "01 12" becomes [(0, 1), (1, 2)]."""
     return {
         family: [tuple(map(int, part)) for part in parts.split()]
         for family, parts in families.items()
@@ -31,7 +32,7 @@ EDGES = _parts(
     wedge="01 12 20 34 45 53 03 14 25",
     hexahedron="01 12 23 30 45 56 67 74 04 15 26 37",
 )
-#: All the faces of a cell turn the same way.
+#: All the faces of a cell are oriented consistently.
 FACES = _parts(
     triangle="012",
     quad="0123",

@@ -6,35 +6,40 @@ import numpy as np
 
 from gofd_mpi.mesh.repair.cells import Block
 
-# These numbers are all a matter of taste.
-# The search for copies of a vertex widens between these.
+# The search for copies of a vertex starts with this many nearest neighbours, and widens as needed.
 _NEIGHBOURS = 6
+# It stops widening here, which bounds its cost. Larger clusters may be merged incompletely.
 _MAX_NEIGHBOURS = 1000
-TOUCHING = 1e-4, 1e-2  # Rounding sets the distance of contact between these fractions of an edge.
-_STRICT = 1e-12  # This is the least fraction of an edge at which things touch strictly.
-_COLLAPSED = 1e-24  # An edge has collapsed if its square is below this fraction of the longest's.
+#: The minimum and maximum contact distance, as fractions of the local edge. Between them it is
+#: twice the rounding error. If larger, thin slits are closed; if smaller, seams stay open.
+TOUCHING = 1e-4, 1e-2
+# The minimum in strict mode, which allows for little more than rounding in double precision.
+_STRICT = 1e-12
+# An edge has collapsed if its squared length is below this fraction of the cell's longest. It then
+# does not count as the local edge, or its ends would never be merged.
+_COLLAPSED = 1e-24
 
 
 @dataclass(frozen=True)
 class Precision:
-    """How near things must be to touch, given the `rounding` error of the coordinates.
+    """The tolerance for contact, given the `rounding` error of the coordinates.
 
-    When it is `strict`, they touch only within that error.
+    If `strict`, it allows for that error only.
     """
 
     rounding: float
     strict: bool = False
 
     def reach(self, size: np.ndarray) -> np.ndarray:
-        """Return the distance below which things touch, among edges of length `size`."""
-        least = _STRICT if self.strict else TOUCHING[0]
-        return np.clip(2 * self.rounding, least * size, TOUCHING[1] * size)
+        """Return the contact distance among edges of length `size`."""
+        min_fraction = _STRICT if self.strict else TOUCHING[0]
+        return np.clip(2 * self.rounding, min_fraction * size, TOUCHING[1] * size)
 
 
 def representatives(
     points: np.ndarray, used: np.ndarray, blocks: list[Block], precision: Precision
 ) -> np.ndarray:
-    """Return for each vertex the first of the `used` ones at its place, which may be itself."""
+    """Return for each vertex the first `used` one that coincides with it, possibly itself."""
     result = np.arange(len(points))
     sizes = shortest_edges(points, blocks)
     result[used] = used[first_at_place(points[used], sizes[used], precision)]
@@ -47,7 +52,7 @@ def first_at_place(points: np.ndarray, sizes: np.ndarray, precision: Precision) 
 
     if not len(points):
         return np.empty(0, int)
-    # Exact copies go first: a tree cannot divide them, and would search them all for each.
+    # Remove exact copies first: a k-d tree cannot separate them, so its search would be quadratic.
     order = np.lexsort(points.T)
     is_new = np.append(True, (points[order[1:]] != points[order[:-1]]).any(axis=1))
     distinct = order[is_new]
@@ -56,6 +61,7 @@ def first_at_place(points: np.ndarray, sizes: np.ndarray, precision: Precision) 
     reach = precision.reach(np.where(np.isfinite(size), size, 0))
 
     tree = cKDTree(points[distinct], balanced_tree=False)
+    # The nearest neighbour of a point is itself, so ask for the second.
     gaps = tree.query(tree.data, [2], distance_upper_bound=2 * reach.max())[0][:, 0]
     crowded = np.flatnonzero(gaps <= reach)
     first = distinct
@@ -100,7 +106,7 @@ def shortest_edges(points: np.ndarray, blocks: list[Block]) -> np.ndarray:
                 square += (corners[i] - corners[j]) ** 2
         squares[squares <= _COLLAPSED * squares.max(axis=0)] = np.inf
         shortest = np.sqrt(squares.min(axis=0))
-        # The last assignment to a vertex stands.
+        # With repeated indices the last assignment wins, so descending order leaves the minimum.
         order = np.argsort(-shortest)
         sizes = np.full(len(points), np.inf)
         sizes[block.cells[order].ravel()] = np.repeat(shortest[order], block.cells.shape[1])

@@ -1,6 +1,6 @@
-"""The sentences that tell of a change to a mesh, whether one rank made it or all did.
+"""The notices that report changes to a mesh, shared by the serial and the distributed repair.
 
-Each function returns a list, which is empty if there is nothing to tell.
+Each `of_` function returns a list, which is empty if there is nothing to report.
 """
 
 import numpy as np
@@ -16,18 +16,18 @@ def counted(count: int, noun: str) -> str:
 
 
 def of_reader(raw: RawMesh) -> list[str]:
-    """Tell what the reader did, and what it left out."""
+    """Report what the reader did, and what it left out."""
     ignored = ", ".join(counted(count, noun) for noun, count in raw.ignored.items() if count)
-    return raw.notices + [f"Ignored {ignored}."] * bool(ignored)
+    return raw.notices + ([f"Ignored {ignored}."] if ignored else [])
 
 
 def of_lower_cells(count: int, dim: int) -> list[str]:
-    """Tell of the cells whose dimension is below the mesh's."""
-    return [f"Ignored {counted(count, 'cell')} of dimension below {dim}."] * bool(count)
+    """Report the cells whose dimension is below the mesh's."""
+    return [f"Ignored {counted(count, 'cell')} of dimension below {dim}."] if count else []
 
 
 def of_embedding(embedding: Embedding) -> list[str]:
-    """Tell of a flat mesh's axes, unless they are the file's first ones."""
+    """Report a flat mesh's axes, unless they are the file's first ones."""
     dim, width = embedding.axes.shape
     if np.array_equal(embedding.axes, np.eye(width)[:dim]):
         return []
@@ -39,19 +39,21 @@ def of_embedding(embedding: Embedding) -> list[str]:
 
 
 def of_merging(count: int) -> list[str]:
-    """Tell of the vertices that gave way to others at the same place."""
+    """Report the vertices that were merged into coincident ones."""
     vertices = counted(count, "vertex")
-    return [f"Merged {vertices} into coincident ones: a seam is not a boundary."] * bool(count)
+    return [f"Merged {vertices} into coincident ones: a seam is not a boundary."] if count else []
 
 
 def of_narrow_gaps(facets: int) -> list[str]:
-    """Tell of the facets that nearly touch others."""
+    """Report the facets that nearly touch others."""
+    if not facets:
+        return []
     return [
         f"Kept a very narrow gap, along {counted(facets, 'facet')}, as a boundary with u = 0. "
         "If it is a seam that does not match, mesh the parts together."
-    ] * bool(facets)
+    ]
 
 
 def of_unused_vertices(count: int) -> list[str]:
-    """Tell of the vertices that belong to no cell."""
-    return [f"Ignored {counted(count, 'unused vertex')}."] * bool(count)
+    """Report the vertices that belong to no cell."""
+    return [f"Ignored {counted(count, 'unused vertex')}."] if count else []

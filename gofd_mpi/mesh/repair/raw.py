@@ -22,16 +22,19 @@ SOLIDS |= dict.fromkeys((8, 20, 27), "hexahedron")
 #: Arrays of cells may have these numbers of columns, by the dimension of the points.
 _KINDS = {1: LINES, 2: {2: "line", **SURFACES}, 3: {2: "line", 3: "triangle"}}
 _KINDS[3] |= {nodes: SOLIDS[nodes] for nodes in (4, 5, 6, 8, 10, 20, 27)}
-_SAMPLE = 100  # The number of cells whose node order is checked is a matter of taste.
-#: An edge has a node within this fraction of its length from its middle. It is derived from an arc
-#: of 120°, which gives 0.29, and from a node at a quarter of the way.
+# The number of cells whose node order is checked. Too few may be atypical, and more cost time.
+_SAMPLE = 100
+# A mid-edge node lies within this fraction of the edge's length from its midpoint. That admits an
+# arc of 120°, which gives 0.29, and a quarter-point node. If larger, polygons pass as second-order.
 _BULGE = 0.3
-_COPLANAR = 1e-12  # Points this flat, for their width, hold no solids. It is a matter of taste.
+# Points are coplanar, so that four of them are a quadrilateral, if thickness / width is below this.
+# If larger, the tetrahedra of a thin plate are misread.
+_COPLANAR = 1e-12
 
 
 @dataclass
 class RawMesh:
-    """A raw mesh holds points and cells of any kind, which have not been checked.
+    """Points and cells of any kind, which have not been checked.
 
     Attributes
     ----------
@@ -40,11 +43,11 @@ class RawMesh:
         The cells come by type, with meshio's names and node order, and index `points` from 0. A
         name may leave out the number of nodes.
     fields : dict of (n,) arrays
-        These are the scalar data at the points.
+        The scalar data at the points.
     notices : list of str
         Each tells the user of something that the reader did.
     ignored : Counter of str
-        It counts what the reader left out, by nouns in the singular such as "SPRING1 element".
+        Counts of what the reader left out, by nouns in the singular such as "SPRING1 element".
     """
 
     points: np.ndarray
@@ -56,7 +59,7 @@ class RawMesh:
 
 @dataclass
 class Part:
-    """A part is one rank's run of a file's vertices, and some of its cells.
+    """One rank's contiguous range of a file's vertices, and some of its cells.
 
     The cells index the part's own points if it `stands_alone`, and else those of the whole file.
     """
@@ -99,7 +102,7 @@ def scalar_fields(data: dict[str, np.ndarray], count: int) -> dict[str, np.ndarr
 
 
 def uprights_last(family: str, cells: np.ndarray) -> tuple[str, np.ndarray]:
-    """Return a block in VTK's order, given nodes on upright edges before those on top edges."""
+    """Return a block in VTK's order, given the nodes on vertical edges before the top ones."""
     start, count = {"wedge": (9, 3), "hexahedron": (12, 4)}.get(family, (0, 0))
     if cells.shape[1] >= start + 2 * count:
         edges = slice(start, start + 2 * count)
@@ -111,19 +114,21 @@ def whole(values: np.ndarray, what: str = "counts and indices") -> np.ndarray:
     """Return `values` as int64, if that loses nothing."""
     with np.errstate(invalid="ignore"):
         result = values.astype(np.int64)
-    if (faulty := result != values).any():
+    faulty = result != values
+    if faulty.any():
         raise MeshError(f"{what} must hold whole numbers, not {values[faulty].flat[0]}")
     return result
 
 
 class Labels:
-    """A file refers to its nodes by these numbers, which may have gaps and any order."""
+    """The numbers by which a file refers to its nodes, which may have gaps and any order."""
 
     def __init__(self, labels: np.ndarray) -> None:
         labels = whole(labels)
         self._order = np.argsort(labels, kind="stable")
         self._sorted = labels[self._order]
-        if (twice := self._sorted[1:] == self._sorted[:-1]).any():
+        twice = self._sorted[1:] == self._sorted[:-1]
+        if twice.any():
             raise MeshError(f"node {self._sorted[1:][twice][0]} is defined twice")
 
     def indices(self, labels: np.ndarray) -> np.ndarray:
@@ -135,7 +140,8 @@ class Labels:
         gapless = int(known[-1]) - int(known[0]) == len(known) - 1
         places = labels - known[0] if gapless else np.searchsorted(known, labels)
         places = places.clip(0, len(known) - 1)
-        if (missing := known[places] != labels).any():
+        missing = known[places] != labels
+        if missing.any():
             raise MeshError(
                 f"node {labels[missing][0]} is out of range: it is used but not defined"
             )
@@ -198,10 +204,10 @@ def _require_mid_edge_nodes(points: np.ndarray, family: str, cells: np.ndarray) 
     nodes = points[cells[:: len(cells) // _SAMPLE + 1]].astype(float)
     first = nodes[:, edges[:, 0]]
     second = nodes[:, edges[:, 1]]
-    misses = nodes[:, corners : corners + len(edges), None] - (first + second)[:, None] / 2
-    distances = np.linalg.norm(misses, axis=3).min(axis=1)
-    strays = (distances > _BULGE * np.linalg.norm(first - second, axis=2)).any(axis=1)
-    if strays.mean() >= 0.5:
+    offsets = nodes[:, corners : corners + len(edges), None] - (first + second)[:, None] / 2
+    distances = np.linalg.norm(offsets, axis=3).min(axis=1)
+    is_misplaced = (distances > _BULGE * np.linalg.norm(first - second, axis=2)).any(axis=1)
+    if is_misplaced.mean() >= 0.5:
         raise MeshError(
             f"a cell of {cells.shape[1]} nodes is a second-order {family}, with its {corners} "
             "corners first, but the other nodes are not near the middles of its edges. "
@@ -222,7 +228,7 @@ def _real_array(name: str, values: object) -> np.ndarray:
 
 
 def _transposition_hint(array: np.ndarray) -> str:
-    return ". Transpose it?" * (array.ndim == 2 and len(array) < array.shape[1])
+    return ". Transpose it?" if array.ndim == 2 and len(array) < array.shape[1] else ""
 
 
 def _lie_in_a_plane(points: np.ndarray, cells: np.ndarray) -> bool:

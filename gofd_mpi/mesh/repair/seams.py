@@ -1,4 +1,6 @@
-"""Find the boundary, and make sure that it hides no seams and no overlaps.
+"""Find the boundary, and check that it hides no seams and no overlaps.
+
+A seam is an interface along which cells touch without sharing facets, so it looks like boundary.
 
 Once every inner facet has a cell on either side, the number of cells over a point is the winding
 number of the boundary round it. So only the boundary needs to be searched.
@@ -23,34 +25,44 @@ _SEAM_REMEDY = (
     "(in Gmsh: BooleanFragments or Coherence)"
 )
 _OVERLAP = "parts of the mesh overlap, or meet along a seam that does not match,"
-# These numbers are all a matter of taste.
-_PARALLEL = 0.95  # Facets lie face to face above this cosine.
-# An edge lies on a facet this far in, and crosses it this far out.
+
+# Two facets face each other if n₁ · n₂ < −this. If smaller, sharp notches look like seams; if
+# nearer to 1, seams on curved interfaces are missed.
+_PARALLEL = 0.95
+# An edge lies on a facet where all its barycentric coordinates exceed this. If smaller, facets that
+# only share a rim look like a seam; if larger, small overlaps are missed.
 _MARGIN = 1e-2
+# An edge crosses a facet where they exceed −this, so rounding cannot slip it between two facets.
 _RIM = 1e-9
-_NARROW = 0.05  # A gap this much narrower than its facets is more likely a seam than a slit.
-_DEPTH = 0.1  # Contact reaches only this far into a cell, so a thin body's sides stay apart.
-_GRAZING = 1e-14  # A ray misses a facet that it meets at a smaller slope.
-_ROUNDS = 40  # Each round halves the hanging nodes on an edge.
+# Report a gap below this fraction of its facets' size as a possible seam. If larger, real slits are
+# reported too; if smaller, mismatched seams go unreported.
+_NARROW = 0.05
+# The contact distance is at most this fraction of the cell's altitude. If larger, the two sides of
+# a thin body touch; if smaller, seams beside flat cells are missed.
+_DEPTH = 0.1
+# A ray is parallel to a facet if |direction · normal| is below this, which is near rounding error.
+_GRAZING = 1e-14
+# The maximum rounds of cutting at hanging nodes. Each about halves their number on an edge.
+_ROUNDS = 40
 
 
 @dataclass
 class Boundary:
-    """The boundary of a mesh in 2D or 3D consists of the facets that only one cell has.
+    """The boundary of a mesh in 2D or 3D: the facets that belong to only one cell.
 
     Attributes
     ----------
     vertices : (f, d) array of int
     corners : (f, d, d) array
-        These are indexed [facet, corner, axis].
+        Indexed [facet, corner, axis].
     normals : (f, d) array
-        These point outward, and have length 1.
+        The outward unit normals.
     owners, apexes : (f,) arrays of int
-        These are each facet's cell, and that cell's other vertex.
+        Each facet's cell, and that cell's opposite vertex.
     sizes : (f,) array
-        A facet's size is its shortest edge.
+        The length of each facet's shortest edge.
     reach : (f,) array
-        What comes nearer to a facet than this touches it.
+        The contact distance: anything nearer to a facet than this touches it.
     """
 
     vertices: np.ndarray
@@ -78,7 +90,7 @@ class Boundary:
         return cls(vertices, corners, outward, owners, apexes, sizes, reach)
 
     def boxes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the lower and upper corners of the boxes that hold all that touches each facet."""
+        """Return the lower and upper corners of the facets' bounding boxes, widened by `reach`."""
         reach = self.reach[:, None]
         return self.corners.min(axis=1) - reach, self.corners.max(axis=1) + reach
 
@@ -93,7 +105,7 @@ class Boundary:
         return weights / weights.sum() @ self.corners, abs(self.normals).argmax(axis=1)
 
     def heights(self, facets: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Return how far (p, k, d) points lie outside the planes of (p,) facets."""
+        """Return the outward signed distances of (p, k, d) points from (p,) facets' planes."""
         return np.einsum("pka,pa->pk", points - self.corners[facets, :1], self.normals[facets])
 
     def barycentric(self, facets: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -111,7 +123,8 @@ class Boundary:
 
 def find_boundary(points: np.ndarray, cells: np.ndarray, precision: Precision) -> Boundary:
     """Return the boundary, after checking that each other facet has one cell on either side."""
-    cells, places = np.sort(cells, axis=1), range(cells.shape[1])
+    cells = np.sort(cells, axis=1)
+    places = range(cells.shape[1])
     positive = signed_measures(points, cells) > 0
     # Facet `corner * len(cells) + cell` lies opposite that corner of that cell.
     facets = np.concatenate([np.delete(cells, corner, axis=1) for corner in places])
@@ -146,7 +159,8 @@ def conform(
         tree = boundary.tree()
         if points.shape[1] == 3:
             break
-        cells, before = _cut_at_hanging_nodes(cells, boundary, tree), cells
+        before = cells
+        cells = _cut_at_hanging_nodes(before, boundary, tree)
         if cells is before:
             break
     if len(cells) > count:
@@ -154,7 +168,7 @@ def conform(
         notices.append(f"Cut cells at {nodes}, so that the seam is not a boundary.")
     check_contacts(boundary, tree)
     gaps = check_rays(boundary, tree, np.arange(len(boundary.sizes)))
-    # A gap that is nowhere wider than the usual reach is no taper, but a seam.
+    # A gap that is nowhere wider than the default contact distance is a seam, not a cusp.
     if precision.strict and not (gaps > TOUCHING[0]).any():
         raise Flaw(_SEAM, boundary.corners[0], _SEAM_REMEDY)
     notices += of_narrow_gaps(len(gaps))
@@ -170,7 +184,8 @@ def check_contacts(boundary: Boundary, tree: BoxTree) -> None:
 def _check_intervals(points: np.ndarray, cells: np.ndarray) -> None:
     ends = np.sort(points[cells, 0], axis=1)
     ends = ends[np.argsort(ends[:, 0])]
-    if (overlaps := ends[1:, 0] < ends[:-1, 1]).any():
+    overlaps = ends[1:, 0] < ends[:-1, 1]
+    if overlaps.any():
         raise Flaw("cells overlap", ends[1:][overlaps][:1, :1], OVERLAP_REMEDY)
 
 
@@ -184,7 +199,10 @@ def _cosines(boundary: Boundary, first: np.ndarray, second: np.ndarray) -> np.nd
 
 
 def hanging_nodes(boundary: Boundary, tree: BoxTree) -> tuple[np.ndarray, ...]:
-    """Return the edges in 2D that have a vertex within them, the vertices, and how far in."""
+    """Return the edges in 2D that have a hanging node, those nodes, and their depths.
+
+    A depth is the node's smaller barycentric coordinate on the edge, so it is ½ at the midpoint.
+    """
     found = []
     for first, second in _neighbours(tree):
         # Otherwise a tangle of cells would be cut ever finer before it is refused.
@@ -217,7 +235,7 @@ def _check_pairs(
 ) -> None:
     """Refuse edges of the `second` facets that lie on the `first`, or pass through them.
 
-    With `mendable`, let pass what hanging nodes may explain.
+    With `mendable`, accept the contacts that hanging nodes may explain.
     """
     heights = boundary.heights(first, boundary.corners[second])
     reach = np.minimum(boundary.reach[first], boundary.reach[second])[:, None]
@@ -236,21 +254,27 @@ def _check_pairs(
     start = depths[:, 0]
     slope = depths[:, 1] - depths[:, 0]
     heights = heights[pairs[:, None], ends]
-    # Clip each edge, as the interval from 0 to 1, to the part that is over the facet.
+    # Cyrus–Beck clipping: restrict each edge, as the interval [0, 1], to the part over the facet.
     with np.errstate(divide="ignore", invalid="ignore"):
         limits = -start / slope
         piercing = heights[:, 0] / (heights[:, 0] - heights[:, 1])
     enters = np.where(slope > 0, limits, 0).max(axis=1, initial=0)
     leaves = np.where(slope < 0, limits, 1).min(axis=1, initial=1)
     over = (enters < leaves) & ((slope != 0) | (start > 0)).all(axis=1)
-    if (seams := over & lying).any() and not mendable:
+    seams = over & lying
+    if seams.any() and not mendable:
         raise Flaw(_SEAM, boundary.corners[first[seams][0]], _SEAM_REMEDY)
-    if (overlaps := over & ~lying & (enters < piercing) & (piercing < leaves)).any():
+    overlaps = over & ~lying & (enters < piercing) & (piercing < leaves)
+    if overlaps.any():
         raise Flaw(_OVERLAP, boundary.corners[first[overlaps][0]], OVERLAP_REMEDY)
 
 
 def check_rays(boundary: Boundary, tree: BoxTree, chosen: np.ndarray) -> np.ndarray:
-    """Follow a ray outward from each chosen facet. Return the narrow gaps, in their sizes."""
+    """Cast a ray outward from each chosen facet, and raise `Flaw` at a seam or an overlap.
+
+    The signed crossings of a ray sum to the winding number just outside its facet, which must not
+    be positive. Returns the widths of the narrow gaps, relative to their facets' sizes.
+    """
     count, dim = boundary.normals.shape
     starts, axes = boundary.rays()
     directions = np.eye(dim)[axes] * np.sign(boundary.normals)
@@ -276,7 +300,8 @@ def check_rays(boundary: Boundary, tree: BoxTree, chosen: np.ndarray) -> np.ndar
         hit &= distances >= -reach
         np.add.at(windings, ray[hit], np.where(slopes[hit] > 0, 1, -1))
         facing = hit & (_cosines(boundary, ray, facet) < -_PARALLEL)
-        if (seams := facing & (distances <= reach)).any():
+        seams = facing & (distances <= reach)
+        if seams.any():
             raise Flaw(_SEAM, boundary.corners[ray[seams][0]], _SEAM_REMEDY)
         np.minimum.at(gaps, ray[facing], distances[facing] / boundary.sizes[ray[facing]])
     if (windings > 0).any():

@@ -7,14 +7,22 @@ from gofd_mpi.mesh.repair.cells import Block, Flaw, has_repeats
 from gofd_mpi.mesh.repair.families import FACES
 
 _ORDER_HINT = "Corners must go round each face in turn, as in VTK and Gmsh"
-# These numbers are all a matter of taste.
+
+#: Larger polygons are refused, since ear clipping here costs O(corners³).
 MAX_POLYGON_CORNERS = 200
-_ATTEMPTS = 300  # Solids are cut anew this often, unless too many of them fail.
-# Too many is this number, plus one cell in so many.
+# The maximum rounds of re-ranking in `_split_solids`. Fewer refuse meshes that could be split, and
+# more delay the refusal of those that cannot.
+_ATTEMPTS = 300
+# Give up at once if more than _FEW_FAULTY + cells / _ONE_FAULTY_IN are faulty, with the same
+# trade-off.
 _FEW_FAULTY = 1000
 _ONE_FAULTY_IN = 10
-_NEGLIGIBLE = 1e-6  # A piece with this fraction of its cell's measure counts as flat.
-_ON_EDGE = 1e-9  # A vertex this near to a polygon's ear, in barycentric terms, lies in it.
+# A piece with less than this fraction of its cell's measure is flat. If larger, valid distorted
+# cells are refused; if smaller, slivers are kept.
+_NEGLIGIBLE = 1e-6
+# A vertex this near to an ear, in barycentric coordinates, counts as inside it. If smaller,
+# rounding can leave a hanging node on the cut; if larger, valid ears are rejected.
+_ON_EDGE = 1e-9
 
 
 def split(points: np.ndarray, blocks: list[Block]) -> np.ndarray:
@@ -34,7 +42,8 @@ def _split_quads(points: np.ndarray, quads: np.ndarray) -> np.ndarray:
     """Take the diagonal whose smaller half is larger: in a non-convex quad, the inner one."""
     halves = quads[:, [[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]]]
     areas = signed_measures(points, halves.reshape(-1, 3)).reshape(-1, 2, 2)
-    smaller = (areas * np.where(areas[:, :1].sum(axis=2, keepdims=True) < 0, -1, 1)).min(axis=2)
+    orientation = np.where(areas[:, :1].sum(axis=2, keepdims=True) < 0, -1, 1)
+    smaller = (areas * orientation).min(axis=2)
     margin = _NEGLIGIBLE * abs(areas).max(axis=(1, 2))
     twisted = smaller.max(axis=1) < -margin
     if twisted.any():
@@ -46,28 +55,29 @@ def _split_quads(points: np.ndarray, quads: np.ndarray) -> np.ndarray:
 
 
 def _clip_ears(points: np.ndarray, polygons: np.ndarray) -> np.ndarray:
-    """Cut from every polygon, again and again, the best corner that holds no other vertex."""
+    """Triangulate polygons by ear clipping, taking the best-shaped ear each time."""
     if polygons.shape[1] > MAX_POLYGON_CORNERS:
         what = f"a polygon has more than {MAX_POLYGON_CORNERS} corners"
         raise Flaw(what, points[polygons[0]], "Mesh it with triangles")
-    plane = points @ [1, 1j]
+    plane = points @ [1, 1j]  # As complex numbers, a × b is Im(conj(a) b).
     triangles = []
     while polygons.shape[1] > 4:
         count = polygons.shape[1]
         here = plane[polygons] - plane[polygons[:, :1]]
         before = np.roll(here, 1, axis=1)
         after = np.roll(here, -1, axis=1)
-        turn = np.sign((here.conj() * after).imag.sum(axis=1, keepdims=True))
+        orientation = np.sign((here.conj() * after).imag.sum(axis=1, keepdims=True))
         sides = [(before, here - before), (here, after - here), (after, before - after)]
-        areas = turn * (sides[0][1].conj() * sides[1][1]).imag
+        areas = orientation * (sides[0][1].conj() * sides[1][1]).imag
         scores = areas / (sum(abs(side) ** 2 for _, side in sides) + 1e-300)
         for shift in range(2, count - 1):
             other = np.roll(here, -shift, axis=1)
-            depths = [turn * (side.conj() * (other - start)).imag for start, side in sides]
+            depths = [orientation * (side.conj() * (other - start)).imag for start, side in sides]
             scores[np.min(depths, axis=0) >= -_ON_EDGE * areas] = -1
         # A repeated corner goes first, at no loss.
         scores[here == after] = 1
-        if (stuck := scores.max(axis=1) <= 0).any():
+        stuck = scores.max(axis=1) <= 0
+        if stuck.any():
             raise Flaw("a polygon crosses itself", points[polygons[stuck][0]], _ORDER_HINT)
         ring = (scores.argmax(axis=1)[:, None] + np.arange(count)) % count
         polygons = np.take_along_axis(polygons, ring, axis=1)
@@ -78,13 +88,15 @@ def _clip_ears(points: np.ndarray, polygons: np.ndarray) -> np.ndarray:
 
 
 def _split_solids(points: np.ndarray, blocks: list[Block]) -> list[np.ndarray]:
-    """Cut each cell and each face from its first vertex, in one ranking of all vertices.
+    """Split solids by the pulling triangulation, for one global ranking of the vertices.
 
-    Neighbours then agree on their common face, whatever the ranking. Where a distorted cell gets
-    a flat or inverted piece, its vertices draw new ranks.
+    Each cell and each face is cut from its lowest-ranked vertex, so neighbours agree on their
+    common face. Where a distorted cell gets a flat or inverted piece, its vertices get new random
+    ranks.
     """
     # Ranking along a skew line makes the result independent of the numbering.
-    ranks = np.argsort(np.argsort((points - points[0]) @ [1, 0.754877666, 0.569840291])) * 1.0
+    positions = (points - points[0]) @ [1, 0.754877666, 0.569840291]
+    ranks = np.argsort(np.argsort(positions)).astype(float)
     generator = np.random.default_rng(0)
     moved = np.ones(len(points), bool)
     count = sum(len(block.cells) for block in blocks)
@@ -106,7 +118,7 @@ def _split_solids(points: np.ndarray, blocks: list[Block]) -> list[np.ndarray]:
 
 
 def _pull(family: str, cells: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Join each cell's first vertex to the faces without it. Return tetrahedra and their cells."""
+    """Cone each cell from its lowest-ranked vertex. Return the tetrahedra and their cells."""
     apexes = np.take_along_axis(cells, ranks[cells].argmin(axis=1)[:, None], axis=1)
     pieces = []
     owners = []
