@@ -19,8 +19,9 @@ from gofd_mpi.mesh.repair import raw
 from gofd_mpi.mesh.repair.families import FAMILIES
 from gofd_mpi.mesh.repair.raw import Blocks, Labels, RawMesh, join, uprights_last
 
-# These limits on included files are a matter of taste.
+# The maximum number of includes. It stops a cycle, and a lower one refuses decks of many parts.
 _MAX_INCLUDES = 1000
+# The maximum nesting of includes. A much higher one would exceed Python's recursion limit.
 _MAX_DEPTH = 20
 #: Abaqus names its elements by these patterns, which end with the node count.
 _NAMES = [
@@ -44,7 +45,7 @@ _WRITE_OUT = "Import the deck in Abaqus/CAE and write it again, which lists ever
 
 @dataclass
 class _Scope:
-    """A part, an instance or the model itself defines these, under its own node numbers."""
+    """The nodes and elements of a part, an instance or the model, under its own node numbers."""
 
     nodes: list[np.ndarray] = field(default_factory=list)
     blocks: Blocks = field(default_factory=list)
@@ -58,7 +59,8 @@ class _Scope:
 
 def read_abaqus(path: Path) -> RawMesh:
     """Read an Abaqus deck. The vertices are those of each instance, then the model's own."""
-    model = scope = _Scope()
+    model = _Scope()
+    scope = model
     parts: dict[str, _Scope] = {}
     instances: list[_Scope] = []
     unclosed: list[str] = []
@@ -72,12 +74,15 @@ def read_abaqus(path: Path) -> RawMesh:
         if keyword in ("PART", "ASSEMBLY", "INSTANCE"):
             unclosed.append(keyword)
         if keyword == "PART":
-            scope = parts[options.get("NAME", "").upper()] = _Scope()
+            scope = _Scope()
+            parts[options.get("NAME", "").upper()] = scope
         elif keyword == "INSTANCE":
             if "INSTANCE" in options or "LIBRARY" in options:
                 raise unsupported("an instance that is imported from another analysis", _WRITE_OUT)
-            placed.add(options.get("PART", "").upper())
-            if (part := parts.get(options.get("PART", "").upper())) is None:
+            part_name = options.get("PART", "").upper()
+            placed.add(part_name)
+            part = parts.get(part_name)
+            if part is None:
                 raise MeshError(f"the instance {options.get('NAME')} is of an undefined part")
             placement = [_row(line) for line in data.splitlines() if line.strip()]
             scope = _Scope(list(part.nodes), list(part.blocks), placement)
@@ -105,14 +110,16 @@ def read_abaqus(path: Path) -> RawMesh:
             raise unsupported(f"*{keyword}", _WRITE_OUT)
     if unclosed:
         raise MeshError(f"{TRUNCATED}: its *{unclosed[-1].title()} does not end")
-    mesh = join([scope.mesh() for scope in (*(instances or parts.values()), model)])
+    scopes = instances or list(parts.values())
+    mesh = join([scope.mesh() for scope in (*scopes, model)])
     ignored["unplaced part"] += len(parts.keys() - placed) if instances else 0
     return _with_ignored(mesh, ignored)
 
 
 def _with_ignored(mesh: RawMesh, ignored: Counter[str]) -> RawMesh:
-    if (+ignored) and not mesh.blocks:
-        raise unsupported(f"a mesh with nothing but {', '.join(f'{k}s' for k in +ignored)}")
+    kinds = [kind for kind, count in ignored.items() if count > 0]
+    if kinds and not mesh.blocks:
+        raise unsupported(f"a mesh with nothing but {', '.join(f'{kind}s' for kind in kinds)}")
     mesh.ignored += ignored
     return mesh
 
@@ -127,11 +134,12 @@ def _expand_abaqus(path: Path, seen: list[Path], depth: int = 0) -> str:
         text = _expand_abaqus(_included(path, options["INPUT"], seen, depth), seen, depth + 1)
         return text if keyword == "INCLUDE" else f"{match[0]}\n{text}"
 
-    text = re.sub(r"\n[ \t]*\*\*.*", "", "\n" + read_text(path))
-    text = re.sub(r"\n[ \t]+\*", "\n*", text)
-    text = re.sub(
-        r"\n(\*.*(?:,[ \t]*\n[ \t]*[A-Za-z].*)+)", lambda m: "\n" + m[1].replace("\n", ""), text
-    )
+    comment = r"\n[ \t]*\*\*.*"
+    indented_keyword = r"\n[ \t]+\*"
+    continued_keyword = r"\n(\*.*(?:,[ \t]*\n[ \t]*[A-Za-z].*)+)"
+    text = re.sub(comment, "", "\n" + read_text(path))
+    text = re.sub(indented_keyword, "\n*", text)
+    text = re.sub(continued_keyword, lambda match: "\n" + match[1].replace("\n", ""), text)
     return re.sub(r"\n\*.*", insert, text)
 
 
@@ -145,7 +153,8 @@ def _keyword(line: str) -> tuple[str, dict[str, str]]:
 def _abaqus_cards(text: str) -> Iterator[tuple[str, dict[str, str], str]]:
     for card in text.split("\n*")[1:]:
         line, _, data = card.partition("\n")
-        yield *_keyword(line), data
+        keyword, options = _keyword(line)
+        yield keyword, options, data
 
 
 def _row(line: str) -> np.ndarray:
@@ -184,14 +193,19 @@ def _elements(name: str, data: str) -> Blocks:
         family = "line"
         size = 3 if beam[1] == "2" else 2
     else:
-        matches = ((re.match(pattern, name), families) for pattern, families in _NAMES)
-        found = [(kinds.get(int(match[1]), ""), int(match[1])) for match, kinds in matches if match]
-        if not found or not found[0][0]:
+        family = ""
+        for pattern, families in _NAMES:
+            if match := re.match(pattern, name):
+                size = int(match[1])
+                family = families.get(size, "")
+                break
+        if not family:
             raise unsupported(f"the Abaqus element type '{name}'")
-        family, size = found[0]
     values = parse(data.replace(",", " "))
-    # A beam may name one more node, which only turns its section.
-    width = max(len(_row(data.strip().split("\n")[0])), 1 + size) if beam else 1 + size
+    width = 1 + size
+    if beam:  # It may name one more node, which only orients its section.
+        first_line = data.strip().split("\n")[0]
+        width = max(len(_row(first_line)), width)
     if len(values) % width:
         raise MeshError(f"{TRUNCATED}: not every {name} element has {size} nodes")
     cells = values.reshape(-1, width)[:, 1 : 1 + size]
@@ -199,7 +213,7 @@ def _elements(name: str, data: str) -> Blocks:
 
 
 def _place(points: np.ndarray, placement: list[np.ndarray]) -> np.ndarray:
-    """Translate by the first row; then turn about the axis, and by the degrees, of the second."""
+    """Translate by the first row; then rotate about the axis, and by the degrees, of the second."""
     if not placement:
         return points
     points = padded(points)
@@ -207,17 +221,19 @@ def _place(points: np.ndarray, placement: list[np.ndarray]) -> np.ndarray:
         if len(row) <= 3:
             points = points + padded(row)
             continue
-        if len(row) != 7 or not (length := np.linalg.norm(row[3:6] - row[:3])) > 0:
+        length = np.linalg.norm(row[3:6] - row[:3]) if len(row) == 7 else 0.0
+        if not length > 0:
             raise MeshError("the rotation of an instance needs two distinct points and an angle")
         axis = (row[3:6] - row[:3]) / length
         angle = np.radians(row[6])
+        # Rodrigues' formula: p + sin θ (k × v) + (1 − cos θ) k × (k × v), with v = p − origin.
         arms = points - row[:3]
         across = np.cross(axis, arms)
         points = points + np.sin(angle) * across + (1 - np.cos(angle)) * np.cross(axis, across)
     return points
 
 
-#: Each Nastran card gives a family of cells, with at most this many nodes.
+#: The family of cells and the maximum number of nodes, by Nastran card.
 _NASTRAN_CELLS = {
     **dict.fromkeys(["CROD", "CBAR", "CBEAM", "CTUBE"], ("line", 2)),
     **dict.fromkeys(["CTRIA3", "CTRIAR", "CPLSTN3", "CPLSTS3", "CTRAX3"], ("triangle", 3)),
@@ -256,10 +272,12 @@ def read_nastran(path: Path) -> RawMesh:
             labels.append(int(fields[0]))
             points.append([_real(field) for field in fields[2:5]])
         elif name in _NASTRAN_CELLS:
-            family, most = _NASTRAN_CELLS[name]
-            nodes = [int(field or 0) for field in fields[2 : 2 + most]]
+            family, max_nodes = _NASTRAN_CELLS[name]
+            nodes = [int(field or 0) for field in fields[2 : 2 + max_nodes]]
             # Any mid-edge node may be left out.
-            nodes = nodes if len(nodes) == most and all(nodes) else nodes[: FAMILIES[family][1]]
+            if len(nodes) != max_nodes or not all(nodes):
+                corner_count = FAMILIES[family][1]
+                nodes = nodes[:corner_count]
             groups.setdefault((family, len(nodes)), []).append(nodes)
         elif _NASTRAN_UNSUPPORTED.match(name):
             raise unsupported(f"the Nastran card '{name}'")
@@ -287,9 +305,10 @@ def _nastran_cards(bulk: str) -> Iterator[tuple[str, list[str]]]:
         first, *rest = line.split(",") if "," in line else [line[:8]]
         width = 16 if "*" in first else 8
         count = 64 // width
-        if not rest:
+        if not rest:  # The fields have a fixed width.
             rest = [line[start : start + width] for start in range(8, 72, width)]
         elif len(rest) <= count + 1 and (len(rest) <= count or not rest[-1].strip().isdigit()):
+            # A free-field line is padded, or loses its continuation mark.
             rest = (rest + [""] * count)[:count]
         if first.strip() and first.lstrip()[0] not in "+*":
             yield name, fields

@@ -17,6 +17,7 @@ from gofd_mpi.mesh.repair.families import FAMILIES
 from gofd_mpi.mesh.repair.raw import Blocks, Labels, RawMesh
 
 _HEAD = re.compile(rb'"[^"\n]*"|\(\s*(\d+)\s*\(([\s\da-fA-F]+)\)\s*(\(?)')
+# Fluent's indices of the sections.
 _NODES = 10
 _CELLS = 12
 _FACES = 13
@@ -24,10 +25,14 @@ _CELL_TREE = 58
 _FACE_TREE = 59
 _NOUNS = {_NODES: "nodes", _CELLS: "cells", _FACES: "faces"}
 _TYPES = dict(enumerate(["triangle", "tetra", "quad", "hexahedron", "pyramid", "wedge"], 1))
-#: The numbers of a cell's faces and of their corners give its family, and the size of its base.
+#: (number of faces, total of their corners) gives a cell's family and the corners of its base.
 _SHAPES = {
-    **{(3, 6): ("triangle", 2), (4, 8): ("quad", 2), (4, 12): ("tetra", 3)},
-    **{(5, 16): ("pyramid", 4), (5, 18): ("wedge", 3), (6, 24): ("hexahedron", 4)},
+    (3, 6): ("triangle", 2),
+    (4, 8): ("quad", 2),
+    (4, 12): ("tetra", 3),
+    (5, 16): ("pyramid", 4),
+    (5, 18): ("wedge", 3),
+    (6, 24): ("hexahedron", 4),
 }
 _POLYHEDRA = "a Fluent mesh with polyhedra, polygons or hanging nodes"
 _REMEDY = "Export it as it was before the conversion or adaption"
@@ -65,7 +70,9 @@ def read_fluent(path: Path) -> RawMesh:
             # meshio writes the nodes of each cell here, and no faces.
             values = _integers(body, precision)
             size = FAMILIES[_TYPES[kind]][1]
-            blocks += [(_TYPES[kind], values.reshape(-1, size))] * (len(values) == count * size)
+            cells = values.reshape(-1, size)
+            if len(cells) == count:
+                blocks.append((_TYPES[kind], cells))
     for index, count in announced.items():
         if index != _CELLS or not faces:
             require_count(count, found[index], _NOUNS[index])
@@ -84,7 +91,8 @@ def _sections(data: bytes) -> Iterator[tuple[int, list[int], bytes, int]]:
     """Yield each section's index, header and body, and the bytes in a real number if binary."""
     position = 0
     while match := _HEAD.search(data, position):
-        position = end = match.end()
+        position = match.end()
+        end = position
         if not match[1]:
             continue
         binary, index = divmod(int(match[1]), 1000)
@@ -99,7 +107,9 @@ def _sections(data: bytes) -> Iterator[tuple[int, list[int], bytes, int]]:
             # A line end may stand on either side of the bytes.
             body = body.removeprefix(b"\n") if match[0].endswith(b"(") else body
             body = body[: len(body) - len(body) % 4]
-        yield index, [int(word, 16) for word in match[2].split()], body, 4 * max(binary - 1, 0)
+        head = [int(word, 16) for word in match[2].split()]
+        precision = 4 * max(binary - 1, 0)  # Sections 20xx are single, and 30xx double.
+        yield index, head, body, precision
 
 
 def _integers(body: bytes, size: int) -> np.ndarray:
@@ -128,14 +138,19 @@ def _cells(faces: list[np.ndarray], dead: list[tuple[int, int]], announced: int)
     require_count(announced or int(owners.max()), len(np.unique(owners[owners > 0])), "cells")
     for first, last in dead:
         owners[(first <= owners) & (owners <= last)] = 0
+    # Entry k of `owners` belongs to face k // 2. Sorting brings the faces of each cell together.
     order = np.argsort(owners, kind="stable")[np.count_nonzero(owners <= 0) :]
     _, starts, counts = np.unique(owners[order], return_index=True, return_counts=True)
     totals = np.add.reduceat(sizes[order // 2], starts)
     blocks = []
     for (count, total), (family, size) in _SHAPES.items():
-        own = order[starts[(counts == count) & (totals == total), None] + np.arange(count)] // 2
-        bases = corners[own[np.arange(len(own)), (sizes[own] == size).argmax(axis=1)], :size]
-        cells = np.hstack([bases, _opposites(bases, corners[own])])[:, : FAMILIES[family][1]]
+        has_shape = (counts == count) & (totals == total)
+        cell_faces = order[starts[has_shape, None] + np.arange(count)] // 2
+        base_columns = (sizes[cell_faces] == size).argmax(axis=1)
+        base_faces = cell_faces[np.arange(len(cell_faces)), base_columns]
+        bases = corners[base_faces, :size]
+        tops = _opposites(bases, corners[cell_faces])
+        cells = np.hstack([bases, tops])[:, : FAMILIES[family][1]]
         blocks.append((family, cells[:, [0, 1, 3, 2]] if family == "quad" else cells))
     if sum(len(cells) for _, cells in blocks) < len(starts):
         raise unsupported(_POLYHEDRA, _REMEDY)

@@ -28,7 +28,8 @@ from gofd_mpi.mesh.polygons import Polygon, is_wkt, parse_wkt
 from gofd_mpi.mesh.repair.embedding import MAX_WARP
 from gofd_mpi.mesh.repair.raw import RawMesh
 
-_HEAD_BYTES = 2**16  # How much of a file is searched for its format is a matter of taste.
+# The bytes that are searched for a file's format. With fewer, a long comment could hide it.
+_HEAD_BYTES = 2**16
 
 
 def read_mesh(path: Path, h: float | None = None) -> RawMesh:
@@ -61,8 +62,10 @@ def _read(path: Path, h: float | None) -> RawMesh:
         return isolated(gmsh_models.mesh_script, path.absolute(), h)
     if extension in gmsh_models.CAD_FORMATS:
         return isolated(gmsh_models.mesh_cad, path.absolute(), h)
-    if extension == ".wkt" and is_wkt(text := read_text(path)):
-        return mesh_polygons(parse_wkt(text), h)
+    if extension == ".wkt":
+        text = read_text(path)
+        if is_wkt(text):
+            return mesh_polygons(parse_wkt(text), h)
     if extension == ".gz":
         return _read_gzip(path, h)
     if extension in _SURFACES:
@@ -91,8 +94,8 @@ def _require_flat(surface: RawMesh) -> None:
     faces = [cells.ravel() for kind, cells in surface.blocks if kind not in ("vertex", "line")]
     points = surface.points[np.unique(np.concatenate([np.empty(0, int), *faces]))]
     if points.shape[1] == 3 and len(points) > 3 and np.isfinite(points).all():
-        spreads = np.linalg.svd(points - points[0], compute_uv=False)
-        if spreads[-1] > MAX_WARP * spreads[0]:
+        singular_values = np.linalg.svd(points - points[0], compute_uv=False)
+        if singular_values[-1] > MAX_WARP * singular_values[0]:
             raise MeshError("the surface is curved but not closed, so it encloses no solid")
 
 

@@ -28,19 +28,29 @@ from gofd_mpi.mesh.repair.raw import Labels, RawMesh
 #: Gmsh knows each CAD format by one extension.
 CAD_FORMATS = {".step": "step", ".iges": "iges", ".brep": "brep"}
 CAD_FORMATS |= {".stp": "step", ".igs": "iges", ".brp": "brep"}
-#: The measure of a cell at h = 1 is derived from the regular simplex, except in 3D. There, Gmsh's
-#: cells are larger, and the value is a matter of taste, as are all the numbers below.
+#: The measure of a cell at h = 1, by dimension, from which the cells are counted in advance. It is
+#: that of the regular simplex, except in 3D, where Gmsh's cells are larger.
 _CELL_MEASURE = {1: 1.0, 2: 0.43, 3: 0.2}
+#: Gmsh meshes on one rank, so a higher limit lets a mistaken h exhaust its time or memory. Finer
+#: meshes come from refinement, which is distributed.
 MAX_CELLS = 2e7
-_DEFAULT_DIVISIONS = {1: 200, 2: 60, 3: 30}  # By default, h is the diagonal divided by this.
-_SHARP_ANGLE = math.radians(40)  # A sharper bend in an STL surface is kept as an edge.
-_SEWING_GAP = 1e-6  # Faces nearer than this fraction of the model's size are joined.
-#: `limit` allows these seconds, and this much data for each byte or triangle of the input.
-_OPENING_SECONDS = 10
-_OPENING_FACTOR = 10
-_MODELLING_SECONDS = 60
-_CAD_FACTOR = 100
-_STL_FACTOR = 1000
+#: By default, h is the diagonal divided by this. Fewer divisions lose features, and more are slow.
+_DEFAULT_DIVISIONS = {1: 200, 2: 60, 3: 30}
+#: A sharper bend in an STL surface is kept as an edge. A smaller angle breaks curved surfaces into
+#: many patches, and a larger one rounds off true edges.
+_SHARP_ANGLE = math.radians(40)
+#: Faces nearer than this fraction of the model's size are joined. A smaller gap leaves shells open,
+#: and a larger one collapses thin features.
+_SEWING_GAP = 1e-6
+
+# Allowances for `limit`. If too small they refuse a valid file, and if too large they let a damaged
+# one run long or fill the memory.
+_OPENING_SECONDS = 10  # The base CPU time for opening a file.
+_OPENING_FACTOR = 10  # The bytes of data for each byte of the file, while it is opened.
+_MODELLING_SECONDS = 60  # The base CPU time for building the model.
+_CAD_FACTOR = 100  # The bytes of data for each byte of a CAD file.
+_STL_FACTOR = 1000  # The bytes of data for each triangle of a closed surface.
+
 _UNV_LINKS = range(121, 213)  # These types are rigid links, springs, gaps, masses and the like.
 _FAMILIES = {
     "Point": "vertex",
@@ -81,7 +91,8 @@ def _unv_types(data: bytes) -> Counter[int]:
             size = int(words[start + 5])
             types[kind] += 1
             # Rods, beams and pipes have three more numbers for their cross-sections.
-            start += 6 + 3 * (kind < 40) + max(size, 0)
+            header_length = 9 if kind < 40 else 6
+            start += header_length + max(size, 0)
     return types
 
 
@@ -151,12 +162,14 @@ def mesh_cad(path: Path, h: float | None) -> RawMesh:
         _open_copy(gmsh, data, extension)
         limit(_CAD_FACTOR * len(data), _MODELLING_SECONDS)
         occ = gmsh.model.occ
-        if not occ.getEntities(3) and (shells := _sew(gmsh)):
+        shells = None if occ.getEntities(3) else _sew(gmsh)
+        if shells:
             _fill(gmsh, shells)
             gmsh.model.mesh.clear()
             return _generate(gmsh, h, shells.measures)
         dim = max((dim for dim, _ in occ.getEntities()), default=0)
-        if len(parts := occ.getEntities(dim)) > 1 and dim:
+        parts = occ.getEntities(dim)
+        if len(parts) > 1 and dim:
             # Parts that touch or overlap then share their faces.
             occ.fragment(parts, [])
         occ.synchronize()
@@ -188,8 +201,10 @@ def _fill(gmsh: Any, shells: Shells) -> None:
     geo = gmsh.model.geo
     patches: list[list[int]] = [[] for _ in shells.parents]
     for _, tag in gmsh.model.getEntities(2):
-        if len(nodes := mesh.getElementsByType(2, tag)[1]):
-            patches[shells.shell_at(mesh.getNode(nodes[0])[0])].append(tag)
+        _, nodes = mesh.getElementsByType(2, tag)
+        if len(nodes):
+            point = mesh.getNode(nodes[0])[0]
+            patches[shells.shell_at(point)].append(tag)
     loops = [geo.addSurfaceLoop(tags) for tags in patches]
     for body in shells.bodies():
         geo.addVolume([loops[shell] for shell in body])
@@ -234,14 +249,18 @@ def mesh_outlines(polygons: list[Polygon], h: float | None) -> RawMesh:
         geo = gmsh.model.geo
         area = 0.0
         # Gmsh's tolerances are absolute, and a map's coordinates may be far from the origin.
-        origin = polygons[0][0][0] * (abs(polygons[0][0][0]) > 100 * np.ptp(polygons[0][0], axis=0))
+        first_ring = polygons[0][0]
+        is_far = abs(first_ring[0]) > 100 * np.ptp(first_ring, axis=0)
+        origin = first_ring[0] * is_far
         for rings in polygons:
             loops: list[int] = []
             for ring in rings:
                 x, y = (ring - origin).T
-                area += abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2 * (-1 if loops else 1)
+                ring_area = abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2
+                area += -ring_area if loops else ring_area  # The later rings are holes.
                 tags = [geo.addPoint(*corner, 0) for corner in zip(x, y, strict=True)]
-                loops.append(geo.addCurveLoop(list(map(geo.addLine, tags, tags[1:] + tags[:1]))))
+                lines = list(map(geo.addLine, tags, tags[1:] + tags[:1]))
+                loops.append(geo.addCurveLoop(lines))
             geo.addPlaneSurface(loops)
         geo.synchronize()
         mesh = _generate(gmsh, h, {2: area})
@@ -259,7 +278,7 @@ def _generate(gmsh: Any, h: float | None, measures: dict[int, float]) -> RawMesh
     if dim < 1:
         raise MeshError("it holds no geometry: it is empty, truncated or of another format")
     diagonal = float(np.linalg.norm(_extents(gmsh)))
-    advice = f" Choose another with {option('h')}." * (h is None)
+    advice = f" Choose another with {option('h')}." if h is None else ""
     h = h or float(f"{diagonal / _DEFAULT_DIVISIONS[dim]:.2g}")
     with np.errstate(over="ignore"):
         cells = max(m / _CELL_MEASURE[d] * np.float64(1 / h) ** d for d, m in measures.items() if m)
@@ -290,7 +309,9 @@ def _result(gmsh: Any, dim: int, notice: str) -> RawMesh:
     mesh = _current_mesh(gmsh, entities)
     mesh.notices.append(notice)
     mesh.ignored[f"ungrouped {ENTITIES[dim]}"] += len(gmsh.model.getEntities(dim)) - len(entities)
-    for side in gmsh.model.getEntities(dim - 1) if dim == 3 else []:
-        inside = any(side in gmsh.model.mesh.getEmbedded(*entity) for entity in entities)
-        mesh.ignored["loose surface"] += not (inside or len(gmsh.model.getAdjacencies(*side)[0]))
+    if dim == 3:
+        for side in gmsh.model.getEntities(2):
+            is_embedded = any(side in gmsh.model.mesh.getEmbedded(*entity) for entity in entities)
+            is_attached = is_embedded or len(gmsh.model.getAdjacencies(*side)[0]) > 0
+            mesh.ignored["loose surface"] += 0 if is_attached else 1
     return mesh

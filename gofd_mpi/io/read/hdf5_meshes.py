@@ -74,13 +74,15 @@ def _med_mesh(file: Any, name: str) -> RawMesh:
     nodes = next(step["NOE"] for step in steps if "NOE/COO" in step)
     points = _med_table(nodes["COO"])
     blocks = []
-    for code, cells in next((step["MAI"] for step in steps if step.get("MAI")), {}).items():
+    cells_by_type: Any = next((step["MAI"] for step in steps if step.get("MAI")), {})
+    for code, cells in cells_by_type.items():
         family = _MED_FAMILIES.get(code, _MED_FAMILIES.get(code[:2]))
         if not family or "NOD" not in cells:
             raise unsupported(f"the MED cell type '{code}'", "Split the cells in Salome")
         blocks.append((family, whole(_med_table(cells["NOD"])) - 1))
     fields = dict(_med_fields(file, name, len(points)))
-    fields |= {"point_tags": nodes["FAM"][()]} if "FAM" in nodes else {}
+    if "FAM" in nodes:
+        fields["point_tags"] = nodes["FAM"][()]
     mesh = RawMesh(points, blocks, scalar_fields(fields, len(points)))
     mesh.ignored["earlier MED step"] += len(steps) - 1
     return mesh
@@ -118,7 +120,8 @@ def _moab(file: Any) -> RawMesh:
     points = nodes["coordinates"][()]
     first = nodes["coordinates"].attrs.get("start_id", 1)
     for name, group in file["tstt/elements"].items():
-        if not (family := _MOAB_FAMILIES.get(name.rstrip("0123456789"))):
+        family = _MOAB_FAMILIES.get(name.rstrip("0123456789"))
+        if not family:
             raise unsupported(f"the MOAB element type '{name}'")
         blocks.append(uprights_last(family, whole(group["connectivity"][()]) - int(first)))
     fields = {name: values[()] for name, values in nodes.get("tags", {}).items()}

@@ -30,7 +30,9 @@ _CHILD = (
 #: With these, a library built on MPI would take the child for a rank of the job.
 _LAUNCHER_PREFIXES = ("OMPI_", "PMI_", "PMIX_", "HYDRA_", "SLURM_")
 _INHERITED = {kind: resource.getrlimit(kind) for kind in (resource.RLIMIT_CPU, resource.RLIMIT_AS)}
-# These allowances for a reader are a matter of taste.
+
+# A reader's allowances of CPU time and address space are base + rate · size. If too small they
+# refuse a valid file, and if too large they let a damaged one run long or fill the memory.
 _BASE_SECONDS = 4
 _SECONDS_PER_BYTE = 5e-6
 _BASE_MEMORY = 2**30
@@ -58,8 +60,8 @@ def isolated(reader: Callable[..., RawMesh], *arguments: Any) -> RawMesh:
         raise failure("its reader did not finish")
     if child.returncode or not child.stdout:
         text = re.sub(r"\x1b\[[\d;]*m", "", child.stderr.decode(errors="replace"))
-        said = [line.rpartition("| ")[2] for line in text.strip().splitlines()[-1:]]
-        cause = ": ".join([f"status {child.returncode}", *said])
+        last_line = [line.rpartition("| ")[2] for line in text.strip().splitlines()[-1:]]
+        cause = ": ".join([f"status {child.returncode}", *last_line])
         raise failure(f"its reader stopped ({cause})")
     result = pickle.loads(child.stdout)
     if isinstance(result, GofdError):
@@ -69,16 +71,18 @@ def isolated(reader: Callable[..., RawMesh], *arguments: Any) -> RawMesh:
 
 def limit(size: float, seconds: float = _BASE_SECONDS) -> None:
     """Allow this child the time and memory that `size` bytes of data may need, from now on."""
-    used = 0
+    used_bytes = 0
     with contextlib.suppress(OSError):
-        used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
-    limits = {resource.RLIMIT_CPU: sum(os.times()[:2]) + seconds + _SECONDS_PER_BYTE * size}
-    if used:
-        limits[resource.RLIMIT_AS] = used + _BASE_MEMORY + _MEMORY_PER_BYTE * size
+        used_bytes = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    times = os.times()
+    used_seconds = times.user + times.system
+    limits = {resource.RLIMIT_CPU: used_seconds + seconds + _SECONDS_PER_BYTE * size}
+    if used_bytes:
+        limits[resource.RLIMIT_AS] = used_bytes + _BASE_MEMORY + _MEMORY_PER_BYTE * size
     for kind, amount in limits.items():
         soft, hard = _INHERITED[kind]
-        most = 2**62 if soft == resource.RLIM_INFINITY else soft
-        resource.setrlimit(kind, (min(math.ceil(amount), most), hard))
+        maximum = 2**62 if soft == resource.RLIM_INFINITY else soft
+        resource.setrlimit(kind, (min(math.ceil(amount), maximum), hard))
 
 
 def unlimit() -> None:
@@ -90,7 +94,9 @@ def unlimit() -> None:
 def describe(error: BaseException) -> MeshError:
     """Return a reader's own failure as a refusal."""
     detail = " ".join(str(error).split())[:200]
-    return failure(f"its reader failed ({type(error).__name__}{': ' * bool(detail)}{detail})")
+    name = type(error).__name__
+    cause = f"{name}: {detail}" if detail else name
+    return failure(f"its reader failed ({cause})")
 
 
 def failure(what: str) -> MeshError:

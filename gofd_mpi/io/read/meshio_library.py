@@ -1,6 +1,6 @@
 """Have meshio read a format, in a child process, and see that it has left nothing out.
 
-meshio takes few of the liberties that formats allow, so it is given a tidied copy of a text file.
+meshio accepts few of the variations that formats allow, so text files are normalised for it.
 """
 
 import contextlib
@@ -78,7 +78,8 @@ def read_ucd(path: Path) -> RawMesh:
         require_count(nodes + cells, len(lines) - 1, "nodes and cells")
     if any(re.match(r"\s*\d+\s+\d+\s+[a-z]+\d?\s+\d", line) for line in lines[1 + nodes + cells :]):
         raise MeshError(f"{TRUNCATED}: it has more cells than it announces")
-    if second_order := re.search(r"\s([a-z]+2)\s", " ".join(lines[1 + nodes : 1 + nodes + cells])):
+    cell_lines = lines[1 + nodes : 1 + nodes + cells]
+    if second_order := re.search(r"\s([a-z]+2)\s", " ".join(cell_lines)):
         raise unsupported(f"the UCD cell type '{second_order[1]}'")
     # Data on the cells is not needed.
     lines[0] = f"{nodes} {cells} {node_data} 0 0"
@@ -109,10 +110,12 @@ def read_netgen(path: Path) -> RawMesh:
             rows = [f"0 0 {row}" for row in rows]
         if re.match(r"points$|edgesegments|(point|surface|volume)elements", keyword):
             # The oldest files have two lines for each segment.
-            rows = rows[::2] if keyword.endswith("gi2") and len(rows) == 2 * int(count) else rows
+            if keyword.endswith("gi2") and len(rows) == 2 * int(count):
+                rows = rows[::2]
             require_count(int(count), len(rows), keyword)
         elif keyword != "dimension":
-            notices += ["Netgen's curved elements are taken as straight."] * ("curved" in keyword)
+            if "curved" in keyword:
+                notices.append("Netgen's curved elements are taken as straight.")
             continue
         kept += [keyword, count, *rows]
     mesh = read_with_meshio("netgen", "\n".join(kept).encode())
@@ -134,8 +137,9 @@ def read_ply(path: Path) -> RawMesh:
     form = next((line for line in lines if line.startswith(b"format")), b"")
     elements = elements.replace(b"vertex_index\n", b"vertex_indices\n")
     if b"ascii" in form:
-        require_count(sum(counts.values()), len(re.findall(rb"\S.*", body)), "rows")
-        body = b"\n" + b"\n".join(re.findall(rb"\S.*", body))
+        rows = re.findall(rb"\S.*", body)
+        require_count(sum(counts.values()), len(rows), "rows")
+        body = b"\n" + b"\n".join(rows)
         # Text has all its digits, and whatever follows the vertices of a face can go unread.
         elements = re.sub(rb"(?s)(vertex_indices\n).*", rb"\1", elements)
         elements = re.sub(rb"property (?!list)\w+", b"property double", elements)

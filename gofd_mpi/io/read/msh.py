@@ -15,7 +15,7 @@ from gofd_mpi.io.read.parsing import TRUNCATED, Stream, decode, read_plain, reco
 from gofd_mpi.io.read.zones import dimension
 from gofd_mpi.mesh.repair.raw import Blocks, Labels, RawMesh
 
-#: Each of Gmsh's element types has this many nodes.
+#: The number of nodes, by family and by Gmsh's code of the element type.
 _SIZES = {
     "vertex": {15: 1},
     "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
@@ -51,7 +51,9 @@ def read_msh(path: Path) -> RawMesh:
         raise RareVariant("it is in the MSH format 1")
     head, _, marker = sections["MeshFormat"][0].lstrip().partition(b"\n")
     version, binary, size = Stream(head).take(3)
-    order = "" if not binary else "<" if marker.startswith(b"\1") else ">"
+    order = ""
+    if binary:  # The marker is the integer 1, in the file's byte order.
+        order = "<" if marker.startswith(b"\1") else ">"
     if not (2 <= version < 3 or 4 <= version <= 4.1) or "ParametricNodes" in sections:
         raise RareVariant(f"it is in a rare form of the MSH format {version:g}")
     for name in ("Nodes", "Elements"):
@@ -59,7 +61,8 @@ def read_msh(path: Path) -> RawMesh:
             raise MeshError(f"it has no ${name} section: it was not meshed, or is incomplete")
 
     # A section may come several times, with further nodes or elements, or as a mere copy.
-    nodes, elements = (list(dict.fromkeys(sections[name])) for name in ("Nodes", "Elements"))
+    nodes = list(dict.fromkeys(sections["Nodes"]))
+    elements = list(dict.fromkeys(sections["Elements"]))
     size_type = f"u{size:g}"
     meshed = []
     if version < 3:
@@ -67,18 +70,23 @@ def read_msh(path: Path) -> RawMesh:
         blocks = [block for body in elements for block in _elements_2(body, order)]
     else:
         # Gmsh calls 4.0 "4", but some other programs call 4.1 that.
-        old = version < 4.1 and bool(order or len(nodes[0].lstrip().split(b"\n")[0].split()) == 2)
-        parts = [_nodes_4(Stream(body, order), size_type, old) for body in nodes]
+        is_version_40 = False
+        if version < 4.1:
+            header = nodes[0].lstrip().partition(b"\n")[0]
+            is_version_40 = bool(order) or len(header.split()) == 2
+        parts = [_nodes_4(Stream(body, order), size_type, is_version_40) for body in nodes]
         for body in elements:
-            meshed += _elements_4(Stream(body, order), size_type, old)
+            meshed += _elements_4(Stream(body, order), size_type, is_version_40)
         blocks = [block for _, block in meshed]
-    tags, points = map(np.concatenate, zip(*parts, strict=True))
+    tags = np.concatenate([part_tags for part_tags, _ in parts])
+    points = np.concatenate([part_points for _, part_points in parts])
     labels = Labels(tags)
     mesh = labels.mesh(points, blocks)
     dim = dimension(blocks)
     if meshed and "Entities" in sections:
         counts = Stream(sections["Entities"][0], order).integers(4, size_type)
-        require_top_cells(max(k for k in range(4) if counts[k] or not k), dim)
+        model_dim = max((k for k in range(4) if counts[k]), default=0)
+        require_top_cells(model_dim, dim)
         if "PartitionedEntities" not in sections:
             saved = {tag for tag, block in meshed if dimension([block]) == dim}
             mesh.ignored[f"unsaved {ENTITIES[dim]}"] += max(counts[dim] - len(saved), 0)
@@ -128,8 +136,9 @@ def _nodes_2(section: bytes, order: str) -> tuple[np.ndarray, np.ndarray]:
 
 def _elements_2(section: bytes, order: str) -> Blocks:
     def layout(head: list[int]) -> tuple[slice, int]:
-        if order:
+        if order:  # A binary record is a group of elements of one type.
             return slice(0, 3), 3 + head[1] * (1 + head[2] + _type(head[0])[1])
+        # A text record is one element: its number, type, count of tags, tags and nodes.
         return slice(1, 3), 3 + head[2] + _type(head[1])[1]
 
     count, body = section.lstrip().split(b"\n", 1)
@@ -143,14 +152,15 @@ def _elements_2(section: bytes, order: str) -> Blocks:
     return blocks
 
 
-def _nodes_4(stream: Stream, size: str, old: bool) -> tuple[np.ndarray, np.ndarray]:
+def _nodes_4(stream: Stream, size: str, is_version_40: bool) -> tuple[np.ndarray, np.ndarray]:
     tags = [np.empty(0, int)]
     points = [np.empty((0, 3))]
-    for _ in range(stream.integers(2 if old else 4, size)[0]):
+    for _ in range(stream.integers(2 if is_version_40 else 4, size)[0]):
         first, second, parametric = stream.integers(3)
         (count,) = stream.integers(1, size)
-        width = 3 + (second if old else first) * bool(parametric)
-        if old:
+        entity_dim = second if is_version_40 else first
+        width = 3 + entity_dim if parametric else 3
+        if is_version_40:
             labels, values = stream.labelled(count, width)
         else:
             labels = stream.take(count, size)
@@ -161,23 +171,28 @@ def _nodes_4(stream: Stream, size: str, old: bool) -> tuple[np.ndarray, np.ndarr
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_4(stream: Stream, size: str, old: bool) -> list[tuple[int, tuple[str, np.ndarray]]]:
+def _elements_4(
+    stream: Stream, size: str, is_version_40: bool
+) -> list[tuple[int, tuple[str, np.ndarray]]]:
     """Return the blocks, each after the tag of the entity that it meshes."""
     blocks = []
-    block_count, total, *_ = stream.integers(2 if old else 4, size)
+    block_count, total, *_ = stream.integers(2 if is_version_40 else 4, size)
     for _block in range(block_count):
-        *entity, code = stream.integers(3)
+        first, second, code = stream.integers(3)
+        entity_tag = first if is_version_40 else second
         family, width = _type(code)
         (count,) = stream.integers(1, size)
-        rows = stream.take(count * (1 + width), "i4" if old else size).reshape(count, 1 + width)
-        blocks.append((entity[not old], in_vtk_order(family, rows[:, 1:])))
+        tag_type = "i4" if is_version_40 else size
+        rows = stream.take(count * (1 + width), tag_type).reshape(count, 1 + width)
+        blocks.append((entity_tag, in_vtk_order(family, rows[:, 1:])))
     stream.finish()
     _check_count(total, [block for _, block in blocks])
     return blocks
 
 
 def _check_count(announced: int, blocks: Blocks) -> None:
-    if (found := sum(len(cells) for _, cells in blocks)) < announced:
+    found = sum(len(cells) for _, cells in blocks)
+    if found < announced:
         raise MeshError(f"{TRUNCATED}: it announces {announced:,} elements, but has {found:,}")
 
 
@@ -196,7 +211,8 @@ def _add_field(mesh: RawMesh, labels: Labels, body: bytes, order: str) -> None:
         count, body = body.lstrip().split(b"\n", 1)
         *lines, body = body.split(b"\n", int(count))
         tags.append(lines)
-    strings, _, (_, components, count, *_) = tags
+    strings, _, integers = tags
+    _, components, count, *_ = integers
     if strings and int(components) == 1:
         nodes, values = _labelled(count, body, 1, order)
         name = decode(strings[0]).strip().strip('"')

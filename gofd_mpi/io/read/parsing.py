@@ -17,7 +17,7 @@ from gofd_mpi.mesh.repair.raw import Blocks, whole
 
 TRUNCATED = "the file is truncated or damaged"
 CONVERT = "Save the mesh as .vtu, .msh or .xdmf, with the program that wrote it or with ParaView"
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -61,9 +61,15 @@ def plain(data: bytes) -> bytes:
 
     Binary data is left alone.
     """
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    for name, pattern in (("utf-16-le", rb"([\t-~]\0){4}"), ("utf-16-be", rb"(\0[\t-~]){4}")):
-        encoding = encoding or (name if re.match(pattern, data) else None)
+    encoding = next(
+        (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None
+    )
+    if encoding is None:
+        # Without a mark, UTF-16 shows in the NUL beside each ASCII character.
+        if re.match(rb"([\t-~]\0){4}", data):
+            encoding = "utf-16-le"
+        elif re.match(rb"(\0[\t-~]){4}", data):
+            encoding = "utf-16-be"
     if encoding:
         data = data.decode(encoding, errors="replace").encode()
     while data.startswith(codecs.BOM_UTF8):
@@ -122,7 +128,7 @@ def number(word: str) -> float:
 
 
 class Stream:
-    """A stream hands out numbers in turn, from text or from bytes in the byte `order` < or >."""
+    """A sequential reader of numbers, from text or from bytes in the byte `order` < or >."""
 
     def __init__(self, data: str | bytes, order: str = "") -> None:
         self._order = order
@@ -162,7 +168,8 @@ class Stream:
     def finish(self) -> None:
         """Check that nothing is left but a line end."""
         left = self._data[self._position :]
-        if left.tobytes().strip() if self._order else len(left):
+        excess = left.tobytes().strip() if self._order else left
+        if len(excess):
             raise MeshError(f"{TRUNCATED}: it holds more numbers than it announces")
 
     def _advance(self, length: int) -> np.ndarray:
@@ -183,7 +190,8 @@ def table(values: np.ndarray, rows: int, columns: int) -> np.ndarray:
 
 def split_lines(text: str) -> list[list[str]]:
     """Return the words of each line that has any."""
-    return [words for line in text.split("\n") if (words := line.split())]
+    lines = map(str.split, text.split("\n"))
+    return [words for words in lines if words]
 
 
 def columns(rows: Sequence[Sequence[str]], width: int) -> np.ndarray:
@@ -224,7 +232,9 @@ def records(
         key, length = layout(values[start : start + 3].tolist())
         if not 0 < length <= len(values) - start:
             raise MeshError(f"{TRUNCATED}: a list of cells ends early")
-        rows = values[start : len(values) - (len(values) - start) % length].reshape(-1, length)
+        end = len(values) - (len(values) - start) % length
+        rows = values[start:end].reshape(-1, length)
+        # The window grows geometrically, so that finding a run costs in proportion to its length.
         count = 1
         while count < len(rows):
             differs = (rows[count : 8 * count, key] != rows[0, key]).any(axis=1)

@@ -44,16 +44,16 @@ def files_of(path: Path) -> tuple[str, ...]:
 
 
 def read_part(path: Path, rank: int, ranks: int) -> Part:
-    """Return a run of the pieces of a .pvtu file, or of the rows of an XDMF file's arrays."""
+    """Return a rank's block of the pieces of a .pvtu file, or of the rows of an XDMF file."""
     if path.suffix.lower() in EXTENSIONS:
         return Part(isolated(_read_rows, path, rank, ranks), stands_alone=False)
     files = piece_files(path)
-    pieces = [mesh for file in files[_run(len(files), rank, ranks)] for mesh in read_pieces(file)]
+    pieces = [mesh for file in files[_block(len(files), rank, ranks)] for mesh in read_pieces(file)]
     is_empty = not any(len(piece.points) for piece in pieces)
     return Part(RawMesh(np.empty((0, 1)), []) if is_empty else join(pieces), stands_alone=True)
 
 
-def _run(count: int, rank: int, ranks: int) -> slice:
+def _block(count: int, rank: int, ranks: int) -> slice:
     return slice(count * rank // ranks, count * (rank + 1) // ranks)
 
 
@@ -66,12 +66,13 @@ def _read_rows(path: Path, rank: int, ranks: int) -> RawMesh:
             raise MeshError("its grids are not all on the same points")
         absorb(mesh, grid)
     # Every rank sees the same document, and must not count again what it leaves out.
-    mesh.ignored.update(document.ignored if rank == 0 else {})
+    if rank == 0:
+        mesh.ignored.update(document.ignored)
     return mesh
 
 
 class _Rows(Document):
-    """This document gives only one rank's rows of each array."""
+    """A document that reads only one rank's rows of each array."""
 
     def __init__(self, path: Path, rank: int, ranks: int) -> None:
         super().__init__(path)
@@ -88,8 +89,8 @@ class _Rows(Document):
         with h5py.File(path, "r") as file:
             dataset = file[name]
             shape = whole(parse(item.get("Dimensions", ""))).tolist() or dataset.shape
-            # An array of one row may be a field that lies on its side.
+            # An array of one row may be a transposed field.
             if not 1 < shape[0] == dataset.shape[0] or np.prod(shape) != dataset.size:
                 raise MeshError("an array does not have a row for each vertex or cell")
-            rows = dataset[_run(shape[0], self._rank, self._ranks)]
+            rows = dataset[_block(shape[0], self._rank, self._ranks)]
         return rows.reshape(len(rows), *shape[1:])

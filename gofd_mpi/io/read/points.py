@@ -23,7 +23,8 @@ _AXIS = re.compile(
     r"(?:[\W_]*(?:coord\w*|pos|position)|\s*[_/ ]\s*[kcmuµn]?m)?|points[:_]([012])"
 )
 _LABELS = {"", "id", "index", "i", "n", "no", "nr", "name", "label", "point", "node", "probe"}
-_HEADER_LINES = 20  # How far down a header is looked for is a matter of taste.
+# A header is looked for in this number of lines. With fewer, a long preamble would hide it.
+_HEADER_LINES = 20
 
 Line = tuple[int, str]
 
@@ -40,6 +41,7 @@ def read_points(path: str | os.PathLike[str]) -> np.ndarray:
 
 
 def _parse(text: str) -> np.ndarray:
+    # Spreadsheets write typographic minus signs, no-break spaces and zero-width spaces.
     text = text.translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None})
     lines = [(k, line) for k, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
     body = [(k, re.sub(r"\s#\s.*", "", line)) for k, line in lines if not _COMMENT.match(line)]
@@ -98,7 +100,8 @@ def _first_row(lines: list[Line], separator: str) -> int:
     for i, (_, line) in enumerate(lines[:_HEADER_LINES]):
         if _are_axes(_names(line, separator)):
             below = _names(lines[i + 1][1], separator) if i + 1 < len(lines) else ["?"]
-            return i + 1 + all(map(_UNIT_NAME.fullmatch, below))
+            has_unit_row = all(map(_UNIT_NAME.fullmatch, below))
+            return i + 2 if has_unit_row else i + 1
     width = len(_split(lines[-1][1], separator))
     for i, (_, line) in enumerate(lines):
         fields = _split(line, separator)
@@ -119,7 +122,9 @@ def _names(line: str, separator: str) -> list[str]:
 
 def _axis(name: str) -> int | None:
     match = _AXIS.fullmatch(name)
-    return None if not match else "xyz".index(match[1]) if match[1] else int(match[2])
+    if not match:
+        return None
+    return "xyz".index(match[1]) if match[1] else int(match[2])
 
 
 def _are_axes(names: list[str]) -> bool:
@@ -128,16 +133,16 @@ def _are_axes(names: list[str]) -> bool:
 
 def _columns(header: list[str] | None, width: int, line: int) -> list[int]:
     """Return the columns that hold the coordinates, in the order x, y, z."""
-    axes = sorted(
-        (axis, k) for k, name in enumerate(header or []) if (axis := _axis(name)) is not None
-    )
+    named = [(_axis(name), k) for k, name in enumerate(header or [])]
+    axes = sorted((axis, k) for axis, k in named if axis is not None)
     if [axis for axis, _ in axes] != list(range(len(axes))):
         raise InputError(
             f"the header above line {line} must name x, or x and y, or x, y and z, once each"
         )
-    columns = [k for _, k in axes] or [
-        k for k in range(width) if not header or header[k] not in _LABELS
-    ]
+    if axes:
+        columns = [k for _, k in axes]
+    else:
+        columns = [k for k in range(width) if not header or header[k] not in _LABELS]
     if not 1 <= len(columns) <= 3:
         raise InputError(
             f"line {line} has {width} columns. Name the coordinates x, y and z in a header, and "

@@ -13,11 +13,12 @@ from gofd_mpi.mesh.repair.splitting import split
 def weld(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct points, in the order that they first appear, and each corner's index."""
     _, first, inverse = np.unique(corners, axis=0, return_index=True, return_inverse=True)
-    return corners[np.sort(first)], np.argsort(np.argsort(first))[inverse.ravel()]
+    appearance = np.argsort(np.argsort(first))
+    return corners[np.sort(first)], appearance[inverse.ravel()]
 
 
 class Shells:
-    """A closed surface falls into these connected shells, which may nest.
+    """The connected components of a closed surface, which may be nested.
 
     Attributes
     ----------
@@ -33,15 +34,17 @@ class Shells:
         self.points = points
         self.triangles = triangles
         labels = components(len(points), triangles[:, :2].ravel(), triangles[:, 1:].ravel())
-        self._used = used = np.unique(triangles)
+        used = np.unique(triangles)
+        self._used = used
         _, first, self._labels = np.unique(labels[used], return_index=True, return_inverse=True)
         owners = self._labels[np.searchsorted(used, triangles[:, 0])]
 
-        # A shell is around a point if it fills the whole solid angle, not none of it.
+        # A shell subtends the solid angle 4π at a point inside it, and 0 at one outside.
         around = np.array([self._solid_angles(points[v], owners) for v in used[first]]) > 2 * np.pi
         np.fill_diagonal(around, False)
         self._depths = around.sum(axis=1)
-        self.parents = np.where(self._depths, (around * (1 + self._depths)).argmax(1), -1).tolist()
+        innermost = (around * (1 + self._depths)).argmax(axis=1)
+        self.parents = np.where(self._depths, innermost, -1).tolist()
 
         a, b, c = (points - points[0])[triangles.T]
         volumes = abs(np.bincount(owners, np.einsum("ta,ta->t", a, np.cross(b, c)))) / 6
@@ -67,11 +70,13 @@ class Shells:
         counts = np.unique(low * len(points) + high, return_counts=True)[1]
         if not len(counts) or (counts != 2).any():
             return None
-        return cls(points, _turned_alike(np.vstack([_triangles(points, cells) for cells in faces])))
+        triangles = np.vstack([_triangles(points, cells) for cells in faces])
+        return cls(points, _consistently_oriented(triangles))
 
     def shell_at(self, point: np.ndarray) -> int:
         """Return the shell of the vertex nearest to `point`."""
-        return int(self._labels[((self.points[self._used] - point) ** 2).sum(axis=1).argmin()])
+        squared_distances = ((self.points[self._used] - point) ** 2).sum(axis=1)
+        return int(self._labels[squared_distances.argmin()])
 
     def bodies(self) -> list[list[int]]:
         """Return each solid as its outer shell, followed by those of its cavities."""
@@ -79,7 +84,10 @@ class Shells:
         return [[k, *np.flatnonzero(np.equal(self.parents, k)).tolist()] for k in outer]
 
     def _solid_angles(self, point: np.ndarray, owners: np.ndarray) -> np.ndarray:
-        """Return the angle that each shell fills, by Van Oosterom and Strackee's formula."""
+        """Return the solid angle Ω that each shell subtends, by Van Oosterom and Strackee.
+
+        For unit rays a, b and c to a triangle, tan(Ω/2) = a·(b × c) / (1 + a·b + b·c + c·a).
+        """
         rays = self.points - point
         rays /= np.maximum(np.linalg.norm(rays, axis=1, keepdims=True), 1e-300)
         a, b, c = rays[self.triangles.T]
@@ -87,7 +95,7 @@ class Shells:
         return abs(np.bincount(owners, 2 * halves))
 
 
-def _turned_alike(triangles: np.ndarray) -> np.ndarray:
+def _consistently_oriented(triangles: np.ndarray) -> np.ndarray:
     """Reverse triangles so that neighbours run through their common edge in opposite ways."""
     count = len(triangles)
     starts = triangles.ravel()
@@ -106,12 +114,12 @@ def _triangles(points: np.ndarray, polygons: np.ndarray) -> np.ndarray:
         return polygons
     corners = points[polygons] - points[polygons[:, :1]]
     normals = np.cross(corners, np.roll(corners, -1, axis=1)).sum(axis=1)
-    # Each polygon is seen along the axis nearest to its normal.
+    # Each polygon is projected along the axis nearest to its normal.
     axes = (abs(normals).argmax(axis=1)[:, None, None] + [1, 2]) % 3
-    shadows = np.take_along_axis(corners, axes, axis=2).reshape(-1, 2)
+    projected = np.take_along_axis(corners, axes, axis=2).reshape(-1, 2)
     apart = Block("polygon", np.arange(polygons.size).reshape(polygons.shape))
     try:
-        pieces = split(shadows, [apart])
+        pieces = split(projected, [apart])
     except Flaw as flaw:
         raise MeshError(f"on its closed surface, {flaw.what}. Export triangles") from None
     triangles = polygons.ravel()[pieces]

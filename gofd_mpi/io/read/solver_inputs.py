@@ -48,7 +48,8 @@ def read_kratos(path: Path) -> RawMesh:
             nodes += rows
         elif rows:
             # A cell's number comes first, and then that of its properties, if it can have any.
-            cells = columns(rows, max(map(len, rows)))[:, 1 + (kind != "Geometries") :]
+            first_node = 1 if kind == "Geometries" else 2
+            cells = columns(rows, max(map(len, rows)))[:, first_node:]
             blocks.append((_kratos_family(name.strip(), kind, cells.shape[1]), cells))
     points = columns(nodes, 4)
     return Labels(points[:, 0]).mesh(points[:, 1:], [uprights_last(*block) for block in blocks])
@@ -57,11 +58,13 @@ def read_kratos(path: Path) -> RawMesh:
 def _kratos_family(name: str, kind: str, size: int) -> str:
     space = re.search(r"([123])D", name)
     named = [dim for dim, words in _KRATOS_DIMENSIONS.items() if re.search(words, name)]
-    # A condition lies on the boundary, and no cell has fewer nodes than a simplex.
-    usual = min(int(space[1] if space else 3) - (kind == "Conditions"), size - 1)
-    if not (family := _BY_DIMENSION[max(named, default=usual)].get(size)) or not (
-        space or named or size <= 3
-    ):
+    dim = int(space[1]) if space else 3
+    if kind == "Conditions":  # They lie on the boundary.
+        dim -= 1
+    dim = min(dim, size - 1)  # No cell has fewer nodes than a simplex.
+    family = _BY_DIMENSION[max(named, default=dim)].get(size)
+    is_ambiguous = not space and not named and size > 3
+    if not family or is_ambiguous:
         raise unsupported(f"the Kratos type '{name}' with {size} nodes")
     return family
 

@@ -31,6 +31,7 @@ _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute
 def read_stl(path: Path) -> RawMesh:
     """Read the triangles, with equal corners as one vertex, numbered as they first appear."""
     data = read_bytes(path)
+    # A binary file has a header of 80 bytes, a count of 4 bytes, and then the facets.
     count = int.from_bytes(data[80:84], "little")
     # A binary file may start with "solid" too.
     if count and 0 <= len(data) - 84 - count * _FACET.itemsize < _FACET.itemsize:

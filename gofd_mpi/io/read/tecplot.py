@@ -47,8 +47,8 @@ def read_tecplot(path: Path) -> RawMesh:
             zones.append(_Zone(body, names, zones))
     if not zones:
         raise unsupported("a file without Tecplot's VARIABLES and ZONE records")
-    ends = {zone.strand: zone.time for zone in sorted(zones, key=lambda zone: zone.time)}
-    last = [zone for zone in zones if zone.time == ends[zone.strand]]
+    final_times = {zone.strand: zone.time for zone in sorted(zones, key=lambda zone: zone.time)}
+    last = [zone for zone in zones if zone.time == final_times[zone.strand]]
     mesh = combine([zone.mesh() for zone in last], "Tecplot zone")
     mesh.ignored["earlier Tecplot zone"] += len(zones) - len(last)
     return mesh
@@ -62,7 +62,7 @@ def _records(text: str) -> Iterator[tuple[str, str]]:
 
 
 class _Zone:
-    """A zone has cells and nodal variables, either of which may be those of an `earlier` one."""
+    """The cells and nodal variables of a zone, which may share either with an `earlier` one."""
 
     def __init__(self, body: str, names: list[str], earlier: list["_Zone"]) -> None:
         settings = {}
@@ -89,27 +89,29 @@ class _Zone:
         shared = {k: earlier[int(zone or 0) - 1].values.get(k) for k, zone in sources.items()}
         passive = _assignments(settings.get("PASSIVEVARLIST", ""))
         stored = [k for k in range(len(names)) if k not in shared and k not in passive]
-        places = settings.get("VARLOCATION", "")
-        places_of = _assignments(places) or dict(enumerate(re.findall(r"\w+", places)))
-        centred = {k for k, place in places_of.items() if place == "CELLCENTERED"}
+        setting = settings.get("VARLOCATION", "")
+        locations = _assignments(setting) or dict(enumerate(re.findall(r"\w+", setting)))
+        centred = {k for k, location in locations.items() if location == "CELLCENTERED"}
 
         data = body[position:].replace(",", " ").strip()
-        if "*" in data:
+        if "*" in data:  # 3*1.5 stands for 1.5 1.5 1.5.
             data = re.sub(r"\b(\d{1,8})\*(\S+)", lambda run: f"{run[2]} " * int(run[1]), data)
         # Releases differ in the packing that they assume, but a point usually has its own line.
         usual = "POINT" if len(data.partition("\n")[0].split()) == len(stored) else "BLOCK"
         stream = Stream(data)
-        if "POINT" in settings.get("DATAPACKING", settings.get("F", usual)) and not centred:
+        packing = settings.get("DATAPACKING", settings.get("F", usual))
+        if "POINT" in packing and not centred:
             values = list(stream.take(nodes * len(stored)).reshape(nodes, len(stored)).T)
         else:
             values = [stream.take(cells if k in centred else nodes) for k in stored]
+        arrays = shared | dict(zip(stored, values, strict=True))
         self.values: dict[int, np.ndarray] = {
-            k: array
-            for k, array in (shared | dict(zip(stored, values, strict=True))).items()
-            if array is not None and k not in centred
+            k: array for k, array in arrays.items() if array is not None and k not in centred
         }
 
-        source = settings.get("CONNECTIVITYSHAREZONE", "0" * ("FECONNECT" in settings.get("D", "")))
+        # The older form D=(FECONNECT) shares the previous zone's cells: "0" gives the index −1.
+        default_source = "0" if "FECONNECT" in settings.get("D", "") else ""
+        source = settings.get("CONNECTIVITYSHAREZONE", default_source)
         if kind == "ORDERED":
             self.blocks = _ordered_cells([n for n in shape if n > 1])
         elif source:
@@ -122,7 +124,10 @@ class _Zone:
 
     def mesh(self) -> RawMesh:
         fields = {self.names[k]: self.values[k] for k in sorted(self.values)}
-        axes = {m[1].upper(): name for name in reversed(fields) if (m := _AXIS.fullmatch(name))}
+        axes = {}
+        for name in reversed(fields):  # The first variable for an axis wins.
+            if match := _AXIS.fullmatch(name):
+                axes[match[1].upper()] = name
         if "X" not in axes and self.blocks and self.blocks[0][0] != "line":
             raise MeshError("no nodal variable is named X. Name the coordinates X, Y and Z")
         points = [fields.pop(axes[axis]) for axis in sorted(axes)]
@@ -145,4 +150,5 @@ def _ordered_cells(shape: list[int]) -> Blocks:
         return []
     nodes = np.arange(math.prod(shape)).reshape(shape)
     corners = np.lib.stride_tricks.sliding_window_view(nodes, [2] * len(shape))  # type: ignore[call-overload]
-    return [(("line", "pixel", "voxel")[len(shape) - 1], corners.reshape(-1, 2 ** len(shape)))]
+    family = ("line", "pixel", "voxel")[len(shape) - 1]
+    return [(family, corners.reshape(-1, 2 ** len(shape)))]

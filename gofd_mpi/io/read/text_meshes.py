@@ -77,11 +77,12 @@ def read_freefem(path: Path) -> RawMesh:
     text = read_text(path)
     values = parse(text)
     vertices, count, facets = whole(values[:3]).tolist()
-    dim = 3 if len(text.strip().split("\n", 2)[1].split()) == 4 else 2
-    middle = 3 + (dim + 1) * vertices
+    first_vertex = text.strip().split("\n", 2)[1].split()  # Its coordinates, and a label.
+    dim = 3 if len(first_vertex) == 4 else 2
+    cells_start = 3 + (dim + 1) * vertices
     end = len(values) - (dim + 1) * facets
-    cells = whole(table(values[middle:end], count, dim + 2)[:, :-1]) - 1
-    points = table(values[3:middle], vertices, dim + 1)[:, :-1]
+    cells = whole(table(values[cells_start:end], count, dim + 2)[:, :-1]) - 1
+    points = table(values[3:cells_start], vertices, dim + 1)[:, :-1]
     return RawMesh(points, [("triangle" if dim == 2 else "tetra", cells)])
 
 
@@ -119,7 +120,9 @@ def read_mfem(path: Path) -> RawMesh:
 
     stream = Stream(sections["vertices"])
     (count,) = stream.integers(1)
-    notices = ["The file is one rank's part of an MFEM mesh."] * ("communication_groups" in text)
+    notices = []
+    if "communication_groups" in text:
+        notices.append("The file is one rank's part of an MFEM mesh.")
     if "nodes" in sections:
         notices.append("Used only the corners of MFEM's higher-order cells: edges are straight.")
         return RawMesh(_corner_nodes(sections["nodes"], count, blocks), blocks, notices=notices)
@@ -137,7 +140,7 @@ def _corner_nodes(section: str, count: int, blocks: Blocks) -> np.ndarray:
     degree = {"Linear": 1, "Quadratic": 2, "Cubic": 3}.get(space[1]) or int(space[1].split("_P")[1])
     # Pyramids have had several spaces, of different sizes.
     if all(family != "pyramid" for family, _ in blocks):
-        table(values, count + _inner_node_count(blocks, degree - 1), dim)
+        table(values, count + _inner_node_count(blocks, degree - 1), dim)  # It checks the size.
     nodes = values.reshape(-1, dim) if space[3] == "1" else values.reshape(dim, -1).T
     return table(nodes[:count], count, dim)
 
@@ -154,7 +157,8 @@ def _inner_node_count(blocks: Blocks, k: int) -> int:
             for part in EDGES[family] + FACES.get(family, [])
             if len(part) == size
         ]
-        total += nodes * len(np.unique(np.concatenate(parts), axis=0)) if parts else 0
+        if parts:
+            total += nodes * len(np.unique(np.concatenate(parts), axis=0))
     return total
 
 
@@ -174,7 +178,9 @@ def read_tetgen(path: Path) -> RawMesh:
     if size not in _TETGEN_CELLS or nodes.shape[1] <= dim + attributes or elements.shape[1] <= size:
         raise MeshError(f"{TRUNCATED}: its rows do not fit its first line")
     family, columns = _TETGEN_CELLS[size]
-    blocks = [("quad" if (dim, size) == (2, 4) else family, elements[:, 1:][:, columns])]
+    if (dim, size) == (2, 4):
+        family = "quad"
+    blocks = [(family, elements[:, 1:][:, columns])]
     mesh = Labels(nodes[:, 0]).mesh(nodes[:, 1 : 1 + dim], blocks)
     mesh.fields = {f"attribute{k}": nodes[:, dim + k] for k in range(1, attributes + 1)}
     return mesh

@@ -8,7 +8,7 @@ from gofd_mpi.errors import MeshError
 from gofd_mpi.io.read.parsing import TRUNCATED, segments, unsupported
 from gofd_mpi.mesh.repair.raw import RawMesh, scalar_fields
 
-#: Each cell type has this many nodes, where 0 stands for any number.
+#: The number of nodes, by family and by VTK's code of the cell type. 0 stands for any number.
 _SIZES = {
     "vertex": {0: 0, 1: 1, 2: 0},
     "line": {3: 2, 4: 0, 21: 3, 35: 4, 68: 0, 75: 0},
@@ -23,7 +23,7 @@ _SIZES = {
     "pyramid": {14: 5, 27: 13, 37: 19, 74: 0, 81: 0},
 }
 _TYPES = {code: (kind, size) for kind in _SIZES for code, size in _SIZES[kind].items()}
-#: In a poly-line or a strip, every run of this many nodes is a cell.
+#: The number of consecutive nodes that form a cell in a poly-line (4) and a triangle strip (6).
 _WINDOWS = {4: 2, 6: 3}
 #: These bits of vtkGhostType mark a cell as another piece's, as replaced by finer ones, or hidden.
 _ABSENT = 1 | 8 | 32
@@ -52,7 +52,8 @@ def mesh_of_cells(
     # Before VTK 6.3, a ghost had a level instead of a type.
     for name, bits in (("vtkGhostType", _ABSENT), ("vtkGhostLevels", 255)):
         if name in cell_data:
-            ghosts = cell_data[name].astype(int).ravel() & bits > 0
+            flags = cell_data[name].astype(int).ravel()
+            ghosts = (flags & bits) > 0
             mesh.ignored["ghost cell"] += np.count_nonzero(ghosts)
             types = np.where(ghosts, 0, types)
     for code in np.unique(types[types != 0]).tolist():
@@ -71,6 +72,7 @@ def in_sequence(
     lists: Sequence[tuple[np.ndarray, ...]],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return several lists of cells as one. Each has its connectivity, ends and types."""
-    nodes, ends, types = zip((np.empty(0, int),) * 3, *lists, strict=True)
+    empty = np.empty(0, int)  # It lets the concatenations work without any list.
+    nodes, ends, types = zip((empty, empty, empty), *lists, strict=True)
     sizes = np.concatenate([np.diff(part, prepend=0) for part in ends])
     return np.concatenate(nodes), np.cumsum(sizes), np.concatenate(types)

@@ -43,7 +43,8 @@ _METADATA = re.compile(rb"\s*METADATA\s.*?(\n\s*\n|\Z)", re.DOTALL)
 def read_vtk_legacy(path: Path) -> RawMesh:
     """Read an unstructured grid or PolyData. meshio reads structured kinds, and VTK the rest."""
     data = read_plain(path)
-    if not (header := _HEADER.search(data)):
+    header = _HEADER.search(data)
+    if not header:
         raise MeshError(f"it has no DATASET: it is not a VTK file, or {TRUNCATED}")
     kind = header[2].decode().upper()
     if kind.startswith(("STRUCTURED", "RECTILINEAR")) and b"vtkGhost" not in data:
@@ -51,7 +52,8 @@ def read_vtk_legacy(path: Path) -> RawMesh:
             return read_with_meshio("vtk", data)
     if kind not in ("UNSTRUCTURED_GRID", "POLYDATA"):
         return read_with_vtk(path, "legacy VTK")
-    if not (start := _POINTS.search(data, header.end())):
+    start = _POINTS.search(data, header.end())
+    if not start:
         raise MeshError(f"{TRUNCATED}: it has no POINTS")
     cursor = _Cursor(data[start.start() :], header[1].upper() == b"BINARY")
     _, count, kind = cursor.words()
@@ -78,7 +80,7 @@ def read_vtk_legacy(path: Path) -> RawMesh:
 
 
 class _Cursor:
-    """A cursor reads a legacy file's keywords, and their arrays as text or big-endian bytes."""
+    """A reader of a legacy file's keywords, and of their arrays as text or big-endian bytes."""
 
     def __init__(self, data: bytes, binary: bool) -> None:
         self.data = data
@@ -120,8 +122,10 @@ def _cell_list(cursor: _Cursor) -> tuple[np.ndarray, np.ndarray]:
     """Return the nodes of all cells, and where each cell ends."""
     count, size = map(int, cursor.words()[1:])
     if cursor.peek() == "offsets":
-        ends = whole(cursor.array(count, cursor.words()[1]))[1:]
-        return whole(cursor.array(size, cursor.words()[1])), ends
+        offset_type = cursor.words()[1]
+        ends = whole(cursor.array(count, offset_type))[1:]
+        node_type = cursor.words()[1]
+        return whole(cursor.array(size, node_type)), ends
     runs = records(whole(cursor.array(size, "int")), lambda head: (slice(0, 1), 1 + head[0]))
     runs.append(np.empty((0, 1), int))
     sizes = np.concatenate([run[:, 0] for run in runs])
@@ -136,7 +140,7 @@ def _attributes(cursor: _Cursor) -> tuple[dict[str, dict[str, np.ndarray]], str]
     count = 0
     try:
         while keyword := cursor.peek():
-            name = keyword
+            name = keyword  # It is reported if the next line fails.
             _, name, *rest = cursor.words()
             if keyword in arrays:
                 current = arrays[keyword]
@@ -148,11 +152,13 @@ def _attributes(cursor: _Cursor) -> tuple[dict[str, dict[str, np.ndarray]], str]
             elif keyword == "scalars":
                 if cursor.peek() == "lookup_table":
                     cursor.words()
-                current[unquote(name)] = cursor.array(count * int([*rest, "1"][1]), rest[0])
+                width = int(rest[1]) if len(rest) > 1 else 1
+                current[unquote(name)] = cursor.array(count * width, rest[0])
             elif keyword == "lookup_table":
                 cursor.array(4 * int(rest[0]), "unsigned_char")
             elif keyword in ("color_scalars", "texture_coordinates"):
-                cursor.array(count * int(rest[0]), [*rest, "unsigned_char"][1])
+                kind = rest[1] if len(rest) > 1 else "unsigned_char"
+                cursor.array(count * int(rest[0]), kind)
             else:
                 cursor.array(count * _COMPONENTS[keyword], rest[0])
     except (KeyError, ValueError, IndexError):

@@ -55,8 +55,9 @@ def _read(path: Path, form: str) -> RawMesh:
     else:
         reader.Update()
     # A warning too may stand for a zone or a section that was skipped.
-    if said := re.search(r"(?:ERROR|Warning): In .*\n(?:\w+ \(\w+\): )?(.*)", log.GetOutput()):
-        raise failure(f"VTK failed ({said[1].strip()[:200]})")
+    complaint = re.search(r"(?:ERROR|Warning): In .*\n(?:\w+ \(\w+\): )?(.*)", log.GetOutput())
+    if complaint:
+        raise failure(f"VTK failed ({complaint[1].strip()[:200]})")
     return combine(_blocks(reader.GetOutputDataObject(0)), f"{form} block")
 
 

@@ -63,7 +63,8 @@ class _File:
         self.offsets = {int(item.attrib["offset"]) for item in self.root.iterfind(".//*[@offset]")}
 
     def mesh(self, piece: Element) -> RawMesh:
-        if not (count := int(piece.attrib["NumberOfPoints"])):
+        count = int(piece.attrib["NumberOfPoints"])
+        if not count:
             return RawMesh(np.empty((0, 3)), [])
         item = piece.findall("Points/DataArray")[0]
         points = table(self._array(item), count, int(item.get("NumberOfComponents", 3)))
@@ -90,7 +91,8 @@ class _File:
             return parse(text)
         if item.get("format") == "appended":
             start = int(item.attrib["offset"])
-            data = self.appended[start : min((o for o in self.offsets if o > start), default=None)]
+            end = min((offset for offset in self.offsets if offset > start), default=None)
+            data = self.appended[start:end]
             data = data if self.is_raw else _from_base64(data.partition(b"<")[0])
         else:
             data = _from_base64(text.encode())
@@ -100,8 +102,10 @@ class _File:
         """Return the bytes after a header of sizes, decompressed."""
         stream = Stream(data, self.order)
         size_type = _dtype(self.root.get("header_type", "UInt32"))
-        if not (compressor := self.root.get("compressor")):
-            return stream.raw(*stream.integers(1, size_type))
+        compressor = self.root.get("compressor")
+        if not compressor:
+            (length,) = stream.integers(1, size_type)
+            return stream.raw(length)
         if compressor == "vtkZLibDataCompressor":
             decompress = zlib.decompress
         else:
@@ -115,7 +119,8 @@ class _File:
 
 
 def _dtype(name: str) -> str:
-    if not (match := _NUMBER_TYPE.fullmatch(name)):
+    match = _NUMBER_TYPE.fullmatch(name)
+    if not match:
         raise MeshError(f"{TRUNCATED}: {name!r} is not a type of number")
     return f"{match[1][0].lower()}{int(match[2]) // 8}"
 

@@ -54,7 +54,7 @@ def setting(element: Element, *names: str) -> str:
 
 @dataclass
 class Grid:
-    """A grid has these elements, of which the `attributes` are those at the nodes."""
+    """The XML elements of one grid. Only the nodal `attributes` are kept."""
 
     topology: Element
     geometry: Element
@@ -62,7 +62,7 @@ class Grid:
 
 
 class Document:
-    """A document lists its `grids` when it is opened, and reads their arrays only on demand."""
+    """An XDMF file, which lists its `grids` when opened and reads their arrays only on demand."""
 
     def __init__(self, path: Path) -> None:
         self.tree = Tree(path)
@@ -100,14 +100,17 @@ class Document:
         children = self.tree.children
         if members := children(grid, "Grid"):
             if setting(grid, "CollectionType") == "temporal":
-                yield from self._grids(members[-1], tuple(members[-2::-1]))
+                previous_steps = tuple(reversed(members[:-1]))
+                yield from self._grids(members[-1], previous_steps)
             else:
                 yield from (found for member in members for found in self._grids(member))
             return
-        topology, geometry = (
-            next((found for step in (grid, *earlier) for found in children(step, tag)), None)
-            for tag in ("Topology", "Geometry")
-        )
+
+        def latest(tag: str) -> Element | None:
+            return next((found for step in (grid, *earlier) for found in children(step, tag)), None)
+
+        topology = latest("Topology")
+        geometry = latest("Geometry")
         if setting(grid, "GridType") == "subset" or topology is None:
             self.ignored["XDMF subset or data grid"] += bool(len(grid))
         elif geometry is None:
@@ -141,13 +144,15 @@ class Document:
         kind = setting(topology, "TopologyType", "Type")
         family = _FAMILIES.get(kind.removeprefix("poly")[:3])
         if (kind != "mixed" and family is None) or "Order" in topology.attrib:
-            raise unsupported(f"the XDMF topology '{kind}'" + " with an Order" * bool(family))
+            qualifier = " with an Order" if family else ""
+            raise unsupported(f"the XDMF topology '{kind}'{qualifier}")
         values = whole(self._data(topology)[0])
         blocks = []
         if family is None:
             for run in records(values.ravel(), _mixed_layout):
                 code = run[0, 0]
-                cells = run[:, 1 + (run[0, 0] <= 3) :]
+                first_node = 2 if code <= 3 else 1  # See _MIXED.
+                cells = run[:, first_node:]
                 blocks.append((_MIXED[code][0], segments(cells) if code == _POLYLINE else cells))
         else:
             size = kind.partition("_")[2] or topology.get("NodesPerElement") or FAMILIES[family][1]
@@ -156,14 +161,16 @@ class Document:
         return [(name, cells - int(topology.get("BaseOffset", 0))) for name, cells in blocks]
 
     def _data(self, parent: Element) -> list[np.ndarray]:
-        if not (items := self.tree.children(parent, "DataItem")):
+        items = self.tree.children(parent, "DataItem")
+        if not items:
             raise MeshError(f"its {parent.tag} has no DataItem")
         return [self._array(item) for item in items]
 
     def _array(self, item: Element) -> np.ndarray:
         shape = whole(parse(item.get("Dimensions", ""))).tolist()
         storage = setting(item, "Format")
-        if (kind := setting(item, "ItemType")) == "hyperslab":
+        kind = setting(item, "ItemType")
+        if kind == "hyperslab":
             ranges, values = self._data(item)
             starts, steps, counts = whole(ranges).reshape(3, -1)
             values = values[tuple(map(slice, starts, starts + steps * counts, steps))]
@@ -173,10 +180,11 @@ class Document:
             values = self._hdf5(*self.dataset(item))
         elif storage == "binary":
             letter = {"int": "i", "uint": "u"}.get(setting(item, "NumberType", "DataType"), "f")
-            dtype = f"{'>' if setting(item, 'Endian') == 'big' else '<'}{letter}"
+            order = ">" if setting(item, "Endian") == "big" else "<"
+            dtype = order + letter + item.get("Precision", "4")
             path = self.tree.file(item, self.tree.text(item))
             data = read_bytes(path)[int(item.get("Seek", 0)) :]
-            values = np.frombuffer(data, dtype + item.get("Precision", "4"), int(np.prod(shape)))
+            values = np.frombuffer(data, dtype, int(np.prod(shape)))
         else:
             values = parse(self.tree.text(item))
         if not shape or list(values.shape) == shape:

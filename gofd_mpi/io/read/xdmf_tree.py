@@ -7,11 +7,13 @@ from xml.etree.ElementTree import Element
 from gofd_mpi.errors import MeshError
 from gofd_mpi.io.read.parsing import companion, parse_xml, read_plain, read_text, unsupported
 
-_MAX_DEPTH = 20  # This limit on a chain of includes or references is a matter of taste.
+# A longer chain of includes or references is taken for a cycle. Too low a limit refuses valid
+# files, and a much higher one would exceed Python's recursion limit.
+_MAX_DEPTH = 20
 
 
 class Tree:
-    """A tree holds the document at `path`, and those that it includes from local files."""
+    """The XML document at `path`, with those that it includes from local files."""
 
     def __init__(self, path: Path) -> None:
         self._documents: dict[Path, Element] = {}
@@ -39,7 +41,8 @@ class Tree:
     def _document(self, path: Path) -> Element:
         """Return the parent of a file's root element."""
         if path not in self._documents:
-            self._documents[path] = document = Element("")
+            document = Element("")
+            self._documents[path] = document
             document.append(parse_xml(read_plain(path)))
             self._origins |= dict.fromkeys(document.iter(), path)
         return self._documents[path]
@@ -66,10 +69,13 @@ class Tree:
 
     def _resolve(self, element: Element) -> Element:
         for _ in range(_MAX_DEPTH):
-            if not (reference := element.get("Reference")):
+            reference = element.get("Reference")
+            if not reference:
                 return element
             path = self.text(element) if reference == "XML" else reference
-            if not (targets := _select(self._documents[self._origins[element]], path)):
+            document = self._documents[self._origins[element]]
+            targets = _select(document, path)
+            if not targets:
                 raise MeshError(f"its reference {path} leads nowhere")
             element = targets[0]
         raise MeshError("its references go round in a circle")

@@ -17,11 +17,13 @@ def combine(zones: Iterable[RawMesh], noun: str) -> RawMesh:
     """
     distinct: dict[bytes, RawMesh] = {}
     for zone in zones:
-        absorb(distinct.setdefault(zone.points.tobytes(), zone), zone)
+        first_on_points = distinct.setdefault(zone.points.tobytes(), zone)
+        absorb(first_on_points, zone)
     dim = max((dimension(zone.blocks) for zone in distinct.values()), default=0)
     parts = [zone for zone in distinct.values() if dimension(zone.blocks) == dim]
     mesh = join(parts)
-    mesh.notices += [f"Joined {len(parts)} {noun}s."] * (len(parts) > 1)
+    if len(parts) > 1:
+        mesh.notices.append(f"Joined {len(parts)} {noun}s.")
     mesh.ignored[f"lower-dimensional {noun}"] += len(distinct) - len(parts)
     return mesh
 

@@ -26,6 +26,7 @@ from gofd_mpi.version import __version__
 
 PARTS = ".gofd"
 
+#: Every rank gets the whole of these arrays, and of any scalar. The others are split by rows.
 _SMALL = (
     "format_version",
     "gofd_mpi",
@@ -80,12 +81,13 @@ def read(comm: MPI.Comm, path: Path) -> Contents:
     with fail_together(comm), _opened(path if comm.rank == 0 else None) as file:
         arrays = _unpack(file) if file else {}
     small = {name: x for name, x in arrays.items() if name in _SMALL or not x.ndim}
-    forms = {name: (x[:0], len(x)) for name, x in arrays.items() if name not in small}
-    small, forms = comm.bcast((small, forms))
+    # An empty slice carries a large array's dtype and width to the other ranks.
+    layouts = {name: (x[:0], len(x)) for name, x in arrays.items() if name not in small}
+    small, layouts = comm.bcast((small, layouts))
     _require_version(small, FORMAT_VERSION)
     large = {
         name: Rows(empty, total, total) if comm.rank else Rows(arrays[name], 0, total)
-        for name, (empty, total) in forms.items()
+        for name, (empty, total) in layouts.items()
     }
     return Contents(small, large)
 
@@ -95,7 +97,8 @@ def _versions(format_version: int) -> dict[str, Any]:
 
 
 def _require_version(small: Mapping[str, np.ndarray], wanted: int) -> None:
-    if not np.array_equal(version := small.get("format_version", "unknown"), wanted):
+    version = small.get("format_version", "unknown")
+    if not np.array_equal(version, wanted):
         raise InputError(
             f"gofd-mpi {small.get('gofd_mpi')} wrote it in format {version}, and this release "
             f"({__version__}) reads format {wanted}"
@@ -153,7 +156,8 @@ def _read_parts(comm: MPI.Comm, path: Path) -> Contents:
     with fail_together(comm), _opened(path) as stream, _naming_damage(), h5py.File(stream) as file:
         if "crc32" not in file.attrs:
             raise InputError(f"it is HDF5, but not a {PARTS} file written by gofd-mpi")
-        if zlib.crc32((text := file.attrs["gofd"]).encode()) != file.attrs["crc32"]:
+        text = file.attrs["gofd"]
+        if zlib.crc32(text.encode()) != file.attrs["crc32"]:
             raise ValueError("wrong checksum of its header")
         header = json.loads(text)
         checksums = header.pop("checksums", {})
@@ -171,16 +175,19 @@ def _read_parts(comm: MPI.Comm, path: Path) -> Contents:
 
 
 def _checksums(comm: MPI.Comm, large: Mapping[str, Rows]) -> dict[str, list[Any]]:
-    """Return each dataset's shape, and a hash of it that does not depend on who has which rows."""
+    """Return each dataset's shape, and a checksum that does not depend on the partition.
+
+    The checksum is Σᵢ hash(bitsᵢ + hash(i)) mod 2⁶⁴, over the global indices i of the entries.
+    """
     sums = np.zeros(len(large), np.uint64)
     for k, rows in enumerate(large.values()):
         entries = rows.values.ravel()
         first = rows.start * int(np.prod(rows.shape[1:]))
+        wide_type = "f8" if entries.dtype.kind == "f" else "i8"
         for chunk in chunks(len(entries), 2**18):
-            bits = (
-                entries[chunk].astype("f8" if entries.dtype.kind == "f" else "i8").view(np.uint64)
-            )
-            places = first + chunk.start + np.arange(len(bits))
-            sums[k : k + 1] += scramble(bits + scramble(places)).sum()
+            bits = entries[chunk].astype(wide_type).view(np.uint64)
+            indices = first + chunk.start + np.arange(len(bits))
+            # A slice wraps around silently, where a scalar would warn of the overflow.
+            sums[k : k + 1] += scramble(bits + scramble(indices)).sum()
     totals = global_sum(comm, sums).tolist()
     return {name: [list(large[name].shape), x] for name, x in zip(large, totals, strict=True)}

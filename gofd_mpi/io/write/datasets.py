@@ -26,7 +26,7 @@ from gofd_mpi.parallel.runtime import MPI
 
 @dataclass
 class Rows:
-    """A rank holds these consecutive rows of a dataset, which has `total` rows in all."""
+    """One rank's consecutive rows of a dataset, from the row `start` of `total`."""
 
     values: np.ndarray
     start: int
@@ -35,7 +35,7 @@ class Rows:
     @classmethod
     @collective
     def of(cls, comm: MPI.Comm, values: np.ndarray) -> "Rows":
-        """Return this rank's rows of the dataset that has all ranks' in turn."""
+        """Return this rank's rows of the concatenation of all ranks' values."""
         return cls(values, offset(comm, len(values)), global_sum(comm, len(values)))
 
     @property
@@ -48,11 +48,14 @@ def mesh_rows(mesh: LocalMesh) -> tuple[Rows, Rows, dict[str, Rows]]:
     """Return the cells, the points with three coordinates and the fields, as `gather` would."""
     vertices = share(mesh.id_bound, mesh.comm)
     table = _vertex_table(mesh, vertices)
-    cells = mesh.ids.astype(np.int32 if mesh.id_bound < 2**31 else np.int64)[oriented_cells(mesh)]
-    points, *fields = (
-        Rows(columns, vertices.start, mesh.id_bound) for columns in (table[:, :3], *table.T[3:])
-    )
-    return Rows.of(mesh.comm, cells), points, dict(zip(mesh.fields, fields, strict=True))
+    index_type = np.int32 if mesh.id_bound < 2**31 else np.int64
+    cells = mesh.ids.astype(index_type)[oriented_cells(mesh)]
+    points = Rows(table[:, :3], vertices.start, mesh.id_bound)
+    fields = {
+        name: Rows(values, vertices.start, mesh.id_bound)
+        for name, values in zip(mesh.fields, table.T[3:], strict=True)
+    }
+    return Rows.of(mesh.comm, cells), points, fields
 
 
 @collective
@@ -65,8 +68,9 @@ def fill_together(
 ) -> None:
     """Write the datasets to rank 0's `draft` of `path`, and wait until they are on the disk."""
     with writing_together(comm, path):
-        is_root = comm.rank == 0
-        layout = is_root and draft and (draft.absolute(), _lay_out(draft, datasets, attributes))
+        layout = None
+        if comm.rank == 0 and draft:
+            layout = (draft.absolute(), _lay_out(draft, datasets, attributes))
     shared_draft, addresses = comm.bcast(layout)
     with writing_together(comm, path):
         _fill(shared_draft, datasets, addresses)
@@ -86,12 +90,13 @@ def _vertex_table(mesh: LocalMesh, vertices: range) -> np.ndarray:
 
     store(mesh.ids, mesh.embedding.to_file(mesh.points), *mesh.fields.values())
 
+    # A vertex that no cell uses gets the mean of the fields at its two parents, if it has any.
     unused = mesh.spare or NO_UNUSED_VERTICES
-    tied = unused.parents[:, 0] >= 0
-    route, rows = route_to_rows(unused.parents[tied].astype(np.int64).ravel())
+    has_parents = unused.parents[:, 0] >= 0
+    route, rows = route_to_rows(unused.parents[has_parents].astype(np.int64).ravel())
     at_parents = route.backward(table[rows])
-    fields = np.zeros((len(tied), len(mesh.fields)))
-    fields[tied] = (at_parents[::2, 3:] + at_parents[1::2, 3:]) / 2
+    fields = np.zeros((len(has_parents), len(mesh.fields)))
+    fields[has_parents] = (at_parents[::2, 3:] + at_parents[1::2, 3:]) / 2
     store(unused.ids.astype(np.int64), unused.points, fields)
     return table
 
@@ -99,7 +104,7 @@ def _vertex_table(mesh: LocalMesh, vertices: range) -> np.ndarray:
 def _lay_out(
     path: Path, datasets: Mapping[str, Rows], attributes: Mapping[str, Any]
 ) -> dict[str, int]:
-    """Make the file with room for the datasets, and return the address of each."""
+    """Create the file with its datasets allocated, and return the byte offset of each."""
     import h5py
 
     addresses = {}

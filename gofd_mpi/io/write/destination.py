@@ -47,7 +47,8 @@ def refuse_overlaps(
         written = {
             name: _files_of(as_path(x), name) for name, x in outputs.items() if x is not None
         }
-        for name, read in product(written, (as_path(x) for x in inputs if x is not None)):
+        input_paths = [as_path(x) for x in inputs if x is not None]
+        for name, read in product(written, input_paths):
             if _overlap(written[name], [read]):
                 raise InputError(
                     f"{read} is an input of this run, and {option(name)} would overwrite it; "
@@ -71,7 +72,9 @@ def _files_of(path: Path, name: str) -> list[Path]:
 
 def _overlap(some: Iterable[Path], others: Iterable[Path]) -> bool:
     """Return whether any two paths, one of each kind, are the same or one within the other."""
-    for a, b in product(*(map(Path, map(os.path.realpath, paths)) for paths in (some, others))):
+    first = [Path(os.path.realpath(path)) for path in some]
+    second = [Path(os.path.realpath(path)) for path in others]
+    for a, b in product(first, second):
         with suppress(OSError):
             if a.is_relative_to(b) or b.is_relative_to(a) or a.samefile(b):
                 return True
@@ -103,15 +106,15 @@ def _plain_stem(index: Path) -> str:
 
 def _checked(path: Path, kind: str) -> Path:
     try:
-        obstacle = _obstacle(path, kind)
+        reason = _why_unwritable(path, kind)
     except OSError as error:
-        obstacle = error.strerror
-    if obstacle:
-        raise InputError(f"cannot write {path}: {obstacle}")
+        reason = error.strerror
+    if reason:
+        raise InputError(f"cannot write {path}: {reason}")
     return path
 
 
-def _obstacle(path: Path, kind: str) -> str | None:
+def _why_unwritable(path: Path, kind: str) -> str | None:
     if path.is_dir():
         return "it is a directory"
     if path.suffix.lower() not in EXTENSIONS[kind]:
@@ -119,7 +122,8 @@ def _obstacle(path: Path, kind: str) -> str | None:
     if not path.parent.is_dir():
         return f"there is no directory {path.parent}"
     if kind == "series" or path.suffix.lower() == ".pvtu":
-        if (folder := folder_of(path)).exists() and not folder.is_dir():
+        folder = folder_of(path)
+        if folder.exists() and not folder.is_dir():
             return f"{folder} is in the way of its folder"
     elif path.suffix.lower() == ".xdmf":
         data = heavy_data_of(path)
@@ -159,7 +163,7 @@ def atomic_with_index(
             if comm.rank == 0:
                 index_draft.write_text(text, "utf-8")
                 flush(index_draft)
-        # No index may stand over a mixture of old and new data.
+        # The old index goes first, so that none ever refers to a mixture of old and new data.
         with writing_together(comm, index):
             if comm.rank == 0:
                 index.unlink(missing_ok=True)

@@ -87,8 +87,10 @@ def write_table(
 
 def _write(mesh: LocalMesh, path: Path, metadata: Metadata) -> None:
     suffix = path.suffix.lower()
-    if write_in_parallel := {".pvtu": write_pvtu, ".xdmf": write_xdmf}.get(suffix):
-        return write_in_parallel(mesh, path, metadata)
+    if suffix == ".pvtu":
+        return write_pvtu(mesh, path, metadata)
+    if suffix == ".xdmf":
+        return write_xdmf(mesh, path, metadata)
     whole = gather(mesh)
     with fail_together(mesh.comm):
         if whole:

@@ -7,7 +7,7 @@ from typing import Any
 from gofd_mpi.version import __version__
 
 FORMAT_VERSION = 1
-#: This is the version of a solution that is saved in parts.
+#: The format version of a solution that is saved in parts, as a .gofd file.
 PARTS_VERSION = 2
 
 Metadata = Mapping[str, Any]

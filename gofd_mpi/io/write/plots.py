@@ -19,16 +19,29 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.path import Path
 
-# These numbers, like the sizes of the figures, are all a matter of taste.
-_PANEL = 0.62  # Each of several plots has this part of the size of a single one.
-_LEVELS = 20  # A plot has about this many contour levels.
-_CONSTANT = 1e-6  # A function that varies by less than this fraction is drawn as a constant.
-_HALO = 4  # Values are extended this many pixels beyond the domain.
-_MAX_ELONGATED = 8  # A narrower section is stretched, or its contours could not be seen.
-# A peak so many times this quantile of the pixels is cut off.
-_BULK = 0.995
-_TOWERING = 4
-_NEGLIGIBLE = 0.01  # An undershoot of this fraction does not make a function signed.
+# The size of each of several plots, relative to a single one. Smaller panels crowd their labels,
+# and larger ones make the figure too wide for a page.
+_PANEL_SCALE = 0.62
+# The approximate number of contour levels. Fewer hide detail, and more cannot be told apart.
+_LEVELS = 20
+# A function that varies by less than this fraction is drawn as a constant. A smaller value would
+# draw contours of rounding noise, and a larger one would hide real variation.
+_CONSTANT_TOLERANCE = 1e-6
+# Values are extended this number of pixels beyond the domain. With too few, the contours bend
+# towards 0 before they reach the outline.
+_HALO_PIXELS = 4
+# A section with a higher aspect ratio is stretched, or its contours could not be seen. A lower
+# limit would distort ordinary domains.
+_MAX_ASPECT_RATIO = 8
+# This quantile of |u| over the pixels stands for the function without its peaks. A lower one cuts
+# off broad features, and a higher one lies within the peak.
+_BULK_QUANTILE = 0.995
+# A peak above this multiple of that quantile is cut off. A lower ratio cuts smooth maxima, and a
+# higher one lets a peak take up most of the colours.
+_MAX_PEAK_RATIO = 4
+# An undershoot below this fraction of max |u| does not count as a change of sign. A smaller value
+# spends half of the colours on wiggles, and a larger one hides real negative values.
+_MAX_UNDERSHOOT = 0.01
 
 
 @collective
@@ -52,27 +65,28 @@ def _draw(pictures: dict[str, Any], dim: int, path: pathlib.Path | None, ax: Any
     count = len(pictures)
     first = next(iter(pictures.values()))
     columns = count if count < 4 else math.ceil(math.sqrt(count))
-    shape = (-(-count // columns), columns)
+    rows = math.ceil(count / columns)
+    shape = (rows, columns)
     size = (4.5, 3.0) if dim == 1 else (4.8, 4.0)
     if count > 1:
-        size = _PANEL * size[0] * columns, _PANEL * size[1] * shape[0]
+        size = (_PANEL_SCALE * size[0] * columns, _PANEL_SCALE * size[1] * rows)
     elif dim == 3 and (ax is None or np.size(ax) > 1):
-        tallest = np.clip(max(map(_slope, first)), 0.6, 1.5)
+        tallest = np.clip(max(map(_aspect_ratio, first)), 0.6, 1.5)
         count = 3
         shape = (1, 3)
         size = (7.5, 0.95 + 1.7 * tallest)
     with panels(count, shape, size, path, ax) as axes:
         if dim == 2 and ax is None:  # The bars are then as tall as the plots.
             axes[0].figure.set_layout_engine("compressed")
-        for group, (title, picture) in zip(
-            np.split(axes, len(pictures)), pictures.items(), strict=True
-        ):
+        groups = np.split(axes, len(pictures))
+        for group, (title, picture) in zip(groups, pictures.items(), strict=True):
             if dim == 1:
                 _draw_curve(group[0], picture)
             else:
                 draw_sections(list(group), picture[: len(group)])
             middle = group[len(group) // 2]
-            middle.set_title("\n".join(filter(None, [title, middle.get_title() * (dim == 3)])))
+            plane_title = middle.get_title() if dim == 3 else ""
+            middle.set_title("\n".join(line for line in (title, plane_title) if line))
     return axes if count > 1 else axes[0]
 
 
@@ -143,9 +157,9 @@ def draw_sections(group: Sequence["Axes"], sections: Sequence[Section]) -> None:
             collection.set_clip_path(outline)
             collection.sticky_edges.x.clear()
             collection.sticky_edges.y.clear()
-        slope = _slope(section)
-        shown = np.clip(slope, 1 / _MAX_ELONGATED, _MAX_ELONGATED)
-        axes.set_aspect(1 if shown == slope else shown ** (2 / 3) / slope)
+        ratio = _aspect_ratio(section)
+        shown = np.clip(ratio, 1 / _MAX_ASPECT_RATIO, _MAX_ASPECT_RATIO)
+        axes.set_aspect(1 if shown == ratio else shown ** (2 / 3) / ratio)
         axes.margins(0.03)
         axes.set(xlabel=f"${section.labels[0]}$", ylabel=f"${section.labels[1]}$")
         axes.set_title(section.title)
@@ -156,7 +170,8 @@ def draw_sections(group: Sequence["Axes"], sections: Sequence[Section]) -> None:
     bar.set_label("$u$", rotation=0, labelpad=8)
 
 
-def _slope(section: Section) -> float:
+def _aspect_ratio(section: Section) -> float:
+    """Return height / width."""
     return np.ptp(section.y) / np.ptp(section.x)
 
 
@@ -168,13 +183,15 @@ def _colour_scale(sections: Sequence[Section]) -> tuple[np.ndarray, str, bool]:
     low = np.nanmin(values)
     high = np.nanmax(values)
     # A point source's peak would leave all else in one colour.
-    bulk = max(np.nanquantile(abs(values), _BULK), (1 - _BULK) * max(-low, high))
-    if is_cut := max(-low, high) > _TOWERING * bulk and high - low > bulk:
+    peak = max(-low, high)
+    bulk = max(np.nanquantile(abs(values), _BULK_QUANTILE), (1 - _BULK_QUANTILE) * peak)
+    is_cut = peak > _MAX_PEAK_RATIO * bulk and high - low > bulk
+    if is_cut:
         low, high = np.clip([low, high], -bulk, bulk)
     size = max(-low, high)
     if size == 0:
         return np.linspace(-1, 1, _LEVELS + 2), "RdBu_r", False
-    if min(-low, high) > _NEGLIGIBLE * size:
+    if min(-low, high) > _MAX_UNDERSHOOT * size:
         low = -size
         high = size
         colours = "RdBu_r"
@@ -184,10 +201,11 @@ def _colour_scale(sections: Sequence[Section]) -> tuple[np.ndarray, str, bool]:
     else:
         high = min(high, 0)
         colours = "viridis_r"
-    if high - low < _CONSTANT * size:
+    if high - low < _CONSTANT_TOLERANCE * size:
         low = low - size / 10
         high = high + size / 10
-    return MaxNLocator(_LEVELS, steps=[1, 2, 5, 10]).tick_values(low, high), colours, is_cut
+    levels = MaxNLocator(_LEVELS, steps=[1, 2, 5, 10]).tick_values(low, high)
+    return levels, colours, is_cut
 
 
 def _extended(u: np.ndarray) -> np.ndarray:
@@ -198,13 +216,14 @@ def _extended(u: np.ndarray) -> np.ndarray:
     if outside.all():
         return np.zeros_like(u)
     distances, nearest = distance_transform_edt(outside, return_indices=True)
-    return np.where(distances < _HALO, u[tuple(nearest)], 0)
+    return np.where(distances < _HALO_PIXELS, u[tuple(nearest)], 0)
 
 
 def _loops(segments: np.ndarray) -> "Path":
-    """Join oriented (m, 2, 2) segments into closed loops, so that a hole turns the other way."""
+    """Join oriented (m, 2, 2) segments into closed loops. A hole has the opposite orientation."""
     from matplotlib.path import Path
 
+    # Sorting the ends and the starts alike pairs each segment with the one that follows it.
     following = np.empty(len(segments), int)
     following[np.lexsort(segments[:, 1].T)] = np.lexsort(segments[:, 0].T)
     unused = dict(enumerate(following.tolist()))

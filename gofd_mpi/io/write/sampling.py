@@ -11,16 +11,21 @@ from gofd_mpi.mesh.splitting import split_pinned
 from gofd_mpi.parallel.collective import collective, global_any, global_max, global_min
 from gofd_mpi.parallel.routing import gather_rows
 
-# These numbers are all a matter of taste.
+# The samples of a 1D function, over all its intervals. Fewer show corners, and more enlarge a PDF.
 _CURVE_POINTS = 2000
+# The minimum number of samples in each interval, which keeps its steep ends resolved.
 _MIN_PER_INTERVAL = 100
-_RASTER_POINTS = {2: 400, 3: 200}  # Each side has this many, by the dimension of the mesh.
-_TIE = 1e-6  # Values within this fraction of the largest are peaks too.
+# The pixels on each side of a section, by the mesh's dimension. Fewer give jagged contours, and the
+# cost grows with the square.
+_RASTER_POINTS = {2: 400, 3: 200}
+# Values within this fraction of the maximum are peaks too. With a smaller tolerance rounding would
+# choose among symmetric peaks, and with a larger one the planes could miss the maximum.
+_PEAK_TOLERANCE = 1e-6
 
 
 @dataclass
 class Curve:
-    """A curve samples a function in 1D, with positions and values of the shape (intervals, n)."""
+    """Samples of a function in 1D. The positions and values have the shape (intervals, n)."""
 
     x: np.ndarray
     u: np.ndarray
@@ -29,7 +34,7 @@ class Curve:
 
 @dataclass
 class Section:
-    """A section samples a function in 2D, or in a plane through a 3D domain.
+    """Samples of a function in 2D, or in a plane through a 3D domain.
 
     Attributes
     ----------
@@ -39,7 +44,7 @@ class Section:
     outline : (m, 2, 2) array
         The boundary is indexed [segment, end, axis], with the domain on the same side of each.
     limits : (float, float)
-        These are the least and the greatest value at the vertices of the whole mesh.
+        The minimum and the maximum over the vertices of the whole mesh.
     """
 
     x: np.ndarray
@@ -60,7 +65,9 @@ def sample_curve(function: MeshFunction) -> Curve | None:
     # The points crowd towards the ends, where u is steep.
     t = np.sin(np.linspace(0, np.pi / 2, count)) ** 2
     x = ends @ [1 - t, t]
-    u = function.at_points(x.clip(ends[:, :1], ends[:, 1:]).reshape(-1, 1))[0].reshape(x.shape)
+    targets = x.clip(ends[:, :1], ends[:, 1:]).reshape(-1, 1)
+    values, _ = function.at_points(targets)
+    u = values.reshape(x.shape)
     return Curve(x, u, axis_labels(mesh)[0]) if mesh.comm.rank == 0 else None
 
 
@@ -75,15 +82,17 @@ def sample_sections(function: MeshFunction) -> list[Section]:
     limits = global_min(comm, values), global_max(comm, values)
     peak = _peak(mesh.with_fields(size=abs(values)))
     sections = []
-    for normal in (2, 1, 0) if mesh.dim == 3 else (None,):
+    normals = (2, 1, 0) if mesh.dim == 3 else (None,)
+    for normal in normals:
         axes = [axis for axis in range(mesh.dim) if axis != normal]
         segments = facets if normal is None else _cut(facets, normal, peak[normal])[..., axes]
         outline = gather_rows(comm, segments)
         sides = np.empty((2, 0))
         targets = np.empty((0, mesh.dim))
         if comm.rank == 0:
-            box = outline.min(axis=(0, 1)), outline.max(axis=(0, 1))
-            sides = _pixel_centres(*box, _RASTER_POINTS[mesh.dim])
+            lower = outline.min(axis=(0, 1))
+            upper = outline.max(axis=(0, 1))
+            sides = _pixel_centres(lower, upper, _RASTER_POINTS[mesh.dim])
             targets = np.tile(peak, (sides.shape[1] ** 2, 1))
             targets[:, axes] = np.reshape(np.meshgrid(*sides), (2, -1)).T
         u, inside = function.at_points(targets)
@@ -106,17 +115,19 @@ def _peak(mesh: LocalMesh) -> np.ndarray:
     if not global_any(mesh.comm, ~mesh.on_boundary):
         mesh = split_pinned(mesh)
     sizes = np.where(mesh.on_boundary, -1.0, mesh.fields["size"])
-    largest = global_max(mesh.comm, sizes)
-    candidates = np.flatnonzero(sizes >= largest - _TIE * abs(largest))
+    maximum = global_max(mesh.comm, sizes)
+    candidates = np.flatnonzero(sizes >= maximum - _PEAK_TOLERANCE * abs(maximum))
     lower, upper = mesh.bounds
     distances = np.linalg.norm((mesh.points[candidates] - lower) / (upper - lower) - 0.5, axis=1)
     best = np.lexsort((mesh.ids[candidates], distances))[:1]
+    # Each rank offers at most one (distance, id, coordinates...), and allreduce joins the lists.
     offers = [(distances[k], mesh.ids[candidates[k]], *mesh.points[candidates[k]]) for k in best]
-    return np.array(min(mesh.comm.allreduce(offers))[2:])
+    _, _, *point = min(mesh.comm.allreduce(offers))
+    return np.array(point)
 
 
 def _outward_facets(mesh: LocalMesh) -> np.ndarray:
-    """Return this rank's boundary facets, indexed [facet, corner, axis], all turning one way."""
+    """Return this rank's boundary facets, indexed [facet, corner, axis], oriented outwards."""
     facets, owners = mesh.boundary_facets()
     opposite = mesh.cells[owners].sum(axis=1) - facets.sum(axis=1)
     reverse = signed_measures(mesh.points, np.column_stack([opposite, facets])) < 0
@@ -136,7 +147,9 @@ def _cut(triangles: np.ndarray, normal: int, level: float) -> np.ndarray:
     falling = above & ~next_above
     low = np.stack([triangles[rising], next_corners[falling]], axis=1)
     high = np.stack([next_corners[rising], triangles[falling]], axis=1)
-    return low + (high - low) * ((level - low[..., normal]) / (high - low)[..., normal])[..., None]
+    edges = high - low
+    fractions = (level - low[..., normal]) / edges[..., normal]
+    return low + edges * fractions[..., None]
 
 
 def axis_labels(mesh: LocalMesh) -> list[str]:
@@ -153,6 +166,7 @@ def _plane_title(mesh: LocalMesh, label: str, normal: int, point: np.ndarray) ->
     """Give the plane's position to a thousandth of the domain's width."""
     lower, upper = mesh.bounds
     decimals = 3 - int(np.floor(np.log10((upper - lower)[normal])))
-    mantissa, _, exponent = f"{round(float(point[normal]), decimals) + 0:.15g}".partition("e")
+    position = round(float(point[normal]), decimals) + 0  # Adding 0 turns −0.0 into 0.0.
+    mantissa, _, exponent = f"{position:.15g}".partition("e")
     power = rf"\times 10^{{{int(exponent)}}}" if exponent else ""
     return f"${label} = {mantissa}{power}$"

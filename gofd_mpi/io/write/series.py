@@ -22,7 +22,7 @@ Step = tuple[float, Element]  # A step is a time with its entry in the index.
 
 @collective
 class TimeSeries:
-    """A series writes a .pvd or .xdmf file that is valid after every step.
+    """A .pvd or .xdmf time series, which is valid after every step.
 
     With `resume_from`, the steps of an existing series up to that time are kept. Without it, an
     existing series stays until the first `append`.
@@ -45,12 +45,18 @@ class TimeSeries:
                 if not self._steps or self._steps[-1][0] >= t:
                     self._keep([step for step in self._steps if step[0] < t])
                 self._folder.mkdir(exist_ok=True)
-        suffix = ".xdmf" if not self._is_pvd else ".pvtu" if self._comm.size > 1 else ".vtu"
-        file = self._folder / f"{self._comm.bcast(len(self._steps)):06d}{suffix}"
+        if not self._is_pvd:
+            suffix = ".xdmf"
+        elif self._comm.size > 1:
+            suffix = ".pvtu"
+        else:
+            suffix = ".vtu"
+        number = self._comm.bcast(len(self._steps))
+        file = self._folder / f"{number:06d}{suffix}"
         write_fields(mesh, file, {"time": t})
         with writing_together(self._comm, self._path):
             if self._comm.rank == 0:
-                self._list([*self._steps, (t, self._entry(t, file))])
+                self._write_index([*self._steps, (t, self._entry(t, file))])
 
     def _entry(self, t: float, file: Path) -> Element:
         if self._is_pvd:
@@ -61,7 +67,7 @@ class TimeSeries:
         SubElement(grid, "Time", Value=repr(t))
         return grid
 
-    def _list(self, steps: list[Step]) -> None:
+    def _write_index(self, steps: list[Step]) -> None:
         """Make these the steps of the index."""
         if self._is_pvd:
             root = vtk_file("Collection", {})
@@ -78,7 +84,7 @@ class TimeSeries:
     def _keep(self, steps: list[Step]) -> None:
         """Drop all but these first steps, from the index and then from the folder."""
         if steps:
-            self._list(steps)
+            self._write_index(steps)
         else:
             self._path.unlink(missing_ok=True)
             self._steps = []
@@ -86,7 +92,10 @@ class TimeSeries:
             for old in list(self._folder.iterdir()):
                 number = re.fullmatch(r"(\d{6,})(\.p?vtu|_pvtu|\.xdmf|\.h5)", old.name)
                 if number and int(number[1]) >= len(steps):
-                    (shutil.rmtree if old.is_dir() else os.unlink)(old)
+                    if old.is_dir():
+                        shutil.rmtree(old)
+                    else:
+                        os.unlink(old)
 
     def _read(self) -> list[Step]:
         try:

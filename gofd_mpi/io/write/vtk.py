@@ -17,7 +17,7 @@ from gofd_mpi.mesh.distribution import WholeMesh, oriented_cells
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import collective
 
-_CELL_TYPES = {2: 3, 3: 5, 4: 10}  # VTK's code for a simplex follows from its corners.
+_CELL_TYPES = {2: 3, 3: 5, 4: 10}  # VTK_LINE, VTK_TRIANGLE and VTK_TETRA, by number of corners.
 _IDS = "vertex_id"
 
 
@@ -36,7 +36,8 @@ def write_pvtu(mesh: LocalMesh, path: Path, metadata: Metadata) -> None:
     point_data = SubElement(grid, "PPointData", _roles(fields))
     for name, values in fields.items():
         SubElement(point_data, "PDataArray", _description(name, values))
-    SubElement(SubElement(grid, "PPoints"), "PDataArray", _description("points", np.empty((0, 3))))
+    points = SubElement(grid, "PPoints")
+    SubElement(points, "PDataArray", _description("points", np.empty((0, 3))))
     for name in names:
         SubElement(grid, "Piece", Source=f"{folder.name}/{name}")
 
@@ -89,12 +90,14 @@ def write_vtu(path: Path, whole: WholeMesh, metadata: Metadata) -> None:
     }
     root = vtk_file("UnstructuredGrid", metadata)
     sizes = {"NumberOfPoints": str(len(whole.points)), "NumberOfCells": str(count)}
-    piece = SubElement(SubElement(root, "UnstructuredGrid"), "Piece", sizes)
+    grid = SubElement(root, "UnstructuredGrid")
+    piece = SubElement(grid, "Piece", sizes)
     blocks = []
     for tag, arrays in sections.items():
         section = SubElement(piece, tag, _roles(arrays) if tag == "PointData" else {})
         for name, values in arrays.items():
-            blocks.append((SubElement(section, "DataArray", _description(name, values)), values))
+            element = SubElement(section, "DataArray", _description(name, values))
+            blocks.append((element, values))
     # meshio looks each block up by its offset while it rewrites the offsets, and for some sizes
     # finds the wrong one, unless the blocks are stored last to first.
     blocks.reverse()
@@ -102,6 +105,7 @@ def write_vtu(path: Path, whole: WholeMesh, metadata: Metadata) -> None:
     for element, values in blocks:
         element.attrib.update(format="appended", offset=str(offset))
         offset += 8 + values.nbytes
+    # The NUL marks where the raw blocks go.
     SubElement(root, "AppendedData", encoding="raw").text = "\n_\0\n"
 
     header, footer = xml_text(root).encode().split(b"\0")

@@ -49,14 +49,16 @@ def _grid(mesh: LocalMesh, datasets: Mapping[str, Rows], file_name: str) -> Elem
 
     def add(tag: str, dataset: str, **attributes: str) -> None:
         rows = datasets[dataset]
-        SubElement(
-            SubElement(grid, tag, attributes),
+        parent = SubElement(grid, tag, attributes)
+        item = SubElement(
+            parent,
             "DataItem",
             Dimensions=" ".join(map(str, rows.shape)),
             NumberType="Float" if rows.values.dtype.kind == "f" else "Int",
             Precision=str(rows.values.itemsize),
             Format="HDF",
-        ).text = f"{file_name}:/{dataset}"
+        )
+        item.text = f"{file_name}:/{dataset}"
 
     sizes = {"NumberOfElements": str(mesh.num_cells), "NodesPerElement": str(mesh.dim + 1)}
     add("Topology", "cells", TopologyType=_TOPOLOGIES[mesh.dim], **sizes)
