@@ -7,7 +7,9 @@ from gofd_mpi.errors import InputError
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import collective, fail_together
 
-_FLATNESS = 1e-6  # By taste, a point lies in a flat mesh within this part of the mesh's size.
+# A point lies in the plane of an embedded mesh if it is within this fraction of the mesh's size.
+# A smaller value rejects rounded coordinates, and a larger one accepts points off the plane.
+_PLANE_TOLERANCE = 1e-6
 
 
 @collective
@@ -17,13 +19,13 @@ class Points:
     Attributes
     ----------
     targets : (n, d) array
-        These are the points in the mesh's coordinates.
+        The points in the mesh's coordinates.
     """
 
     def __init__(self, mesh: LocalMesh, points: ArrayLike) -> None:
         self.comm = mesh.comm
         embedding = mesh.embedding
-        (lower, upper) = mesh.bounds
+        lower, upper = mesh.bounds
         with fail_together(mesh.comm):
             array = _checked(points, mesh.dim, len(embedding.origin))
         self._shape = array.shape[:-1]
@@ -34,7 +36,7 @@ class Points:
             given = self.targets
             self.targets = embedding.to_mesh(self.targets)
             distances = np.linalg.norm(given - embedding.to_file(self.targets), axis=1)
-            self._in_plane = distances <= _FLATNESS * (upper - lower).max()
+            self._in_plane = distances <= _PLANE_TOLERANCE * (upper - lower).max()
             self._axes = embedding.axes
 
     def scalars(self, values: np.ndarray) -> np.ndarray:
@@ -42,9 +44,10 @@ class Points:
         return np.where(self._in_plane, values, 0.0).reshape(self._shape)
 
     def vectors(self, values: np.ndarray) -> np.ndarray:
-        """Do the same for (n, d) vectors, and give them the points' own coordinates."""
-        values = values if self._axes is None else values @ self._axes
-        return np.stack(list(map(self.scalars, values.T)), axis=-1)
+        """Return (n, d) vectors as `scalars` does, in the coordinates that the points came in."""
+        if self._axes is not None:
+            values = values @ self._axes
+        return np.stack([self.scalars(component) for component in values.T], axis=-1)
 
 
 def _checked(points: ArrayLike, dim: int, file_dim: int) -> np.ndarray:

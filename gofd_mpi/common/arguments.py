@@ -25,8 +25,11 @@ def fractional_order(s: object) -> float:
     """Return `s`, which must lie strictly between 0 and 1."""
     value = _real("s", s)
     if not 0 < value < 1:
-        hint = f". For an order α = {value:g}, give s = α/2 = {value / 2:g}" * (1 <= value < 2)
-        hint = ". At s = 1 the operator is the ordinary Laplacian" * (value == 1) + hint
+        hint = ""
+        if value == 1:
+            hint += ". At s = 1 the operator is the ordinary Laplacian"
+        if 1 <= value < 2:
+            hint += f". For an order α = {value:g}, give s = α/2 = {value / 2:g}"
         raise InputError(f"s must lie strictly between 0 and 1 (s = α/2), not {value:g}{hint}")
     return value
 
@@ -42,7 +45,8 @@ def positive(name: str, number: object, below: float = math.inf) -> float:
 
 def finite(name: str, number: object) -> float:
     """Return `number`, which must be neither infinite nor NaN."""
-    if not math.isfinite(value := _real(name, number)):
+    value = _real(name, number)
+    if not math.isfinite(value):
         raise _refusal(name, f"finite, not {value:g}")
     return value
 
@@ -58,13 +62,13 @@ def coordinates(name: str, point: object, dims: Collection[int]) -> list[float]:
     return [finite(f"each coordinate of {name}", value) for value in values]
 
 
-def integer(name: str, number: object, least: int, most: int = 2**31 - 1) -> int:
-    """Return `number`, which must be a whole number from `least` to `most`."""
+def integer(name: str, number: object, minimum: int, maximum: int = 2**31 - 1) -> int:
+    """Return `number`, which must be an integer with `minimum` ≤ `number` ≤ `maximum`."""
     if isinstance(number, Integral) and not isinstance(number, bool):
         value = int(number)
-        if least <= value <= most:
+        if minimum <= value <= maximum:
             return value
-    raise _refusal(name, f"a whole number from {least} to {most}, not {number!r}")
+    raise _refusal(name, f"a whole number from {minimum} to {maximum}, not {number!r}")
 
 
 def choice(name: str, value: object, choices: Collection[str]) -> str:

@@ -36,7 +36,7 @@ def naming_failures(path: Path) -> Iterator[None]:
 
 @contextmanager
 def draft_of(path: Path) -> Iterator[Path]:
-    """Yield an unused name beside `path`, and remove any file that is left there."""
+    """Yield an unused temporary name beside `path`, and afterwards remove any file of that name."""
     draft = path.with_name(_draft_name(path, secrets.token_hex(8)))
     try:
         yield draft
@@ -46,14 +46,15 @@ def draft_of(path: Path) -> Iterator[Path]:
 
 
 def remove_drafts_of(path: Path) -> None:
-    """Remove what killed processes have left of their attempts to write `path`."""
+    """Remove the temporary files that killed processes have left while writing `path`."""
     with suppress(OSError):
         for draft in path.parent.glob(_draft_name(path, "*")):
             draft.unlink()
 
 
 def _draft_name(path: Path, token: str) -> str:
-    return DRAFTS.replace("*", f"{zlib.crc32(os.fsencode(path.name)):08x}-{token}")
+    checksum = zlib.crc32(os.fsencode(path.name))
+    return DRAFTS.replace("*", f"{checksum:08x}-{token}")
 
 
 def flush(path: Path) -> None:

@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 from gofd_mpi.common.programs import Routine, Term
 
-#: These functions are constant between their jumps.
-_STEPS = (
+#: The piecewise constant functions.
+_PIECEWISE_CONSTANT = (
     *("less", "less_equal", "greater", "greater_equal", "equal", "not_equal"),
     *("logical_and", "logical_or", "logical_not", "sign", "floor", "ceil"),
 )
 
-#: Each gives the derivative of y = function(x), from x and y.
-_SLOPES: dict[str, Callable[[Term, Term], Term | float]] = {
+#: dy/dx for each y = function(x), in terms of x and y.
+_DERIVATIVES: dict[str, Callable[[Term, Term], Term | float]] = {
     "negative": lambda x, y: -1.0,
     "positive": lambda x, y: 1.0,
     "sin": lambda x, y: x.apply("cos"),
@@ -49,26 +49,27 @@ _SLOPES: dict[str, Callable[[Term, Term], Term | float]] = {
 def derivative(term: Term, variable: str) -> Term:
     """Return the derivative of a term. Its enclosure is unbounded wherever the term may jump."""
     leaf = term.program.leaf
-    rates = dict[int, Term]()
+    derivatives = dict[int, Term]()
     for part in Routine([term]).terms:
         operands = part.operands
-        inner = [rates[operand.index] for operand in operands]
+        inner = [derivatives[operand.index] for operand in operands]
         if all(rate.value == 0 for rate in inner):
-            rates[part.index] = leaf(not operands and part.symbol == variable)
+            is_variable = not operands and part.symbol == variable
+            derivatives[part.index] = leaf(1 if is_variable else 0)
         else:
-            rates[part.index] = _chain_rule(part, operands, inner)
-    return rates[term.index]
+            derivatives[part.index] = _chain_rule(part, operands, inner)
+    return derivatives[term.index]
 
 
-def _chain_rule(y: Term, operands: list[Term], rates: list[Term]) -> Term:
+def _chain_rule(y: Term, operands: list[Term], derivatives: list[Term]) -> Term:
     name = str(y.symbol)
     apply = y.program.apply
-    if name in _STEPS:
+    if name in _PIECEWISE_CONSTANT:
         return y.apply("jump")
-    if name in _SLOPES:
-        return rates[0] * _SLOPES[name](operands[0], y)
-    (a, b) = operands[:2]
-    (da, db) = rates[:2]
+    if name in _DERIVATIVES:
+        return derivatives[0] * _DERIVATIVES[name](operands[0], y)
+    a, b = operands[:2]
+    da, db = derivatives[:2]
     match name:
         case "add":
             return da + db
@@ -86,19 +87,19 @@ def _chain_rule(y: Term, operands: list[Term], rates: list[Term]) -> Term:
         case "hypot":
             return (a * da + b * db) * y**-1
         case "arctan2":
-            cut = apply("where", b.apply("less", 0), a.apply("sign").apply("jump"), 0)
-            return (b * da - a * db) * (a**2 + b**2) ** -1 + cut
+            branch_cut = apply("where", b.apply("less", 0), a.apply("sign").apply("jump"), 0)
+            return (b * da - a * db) * (a**2 + b**2) ** -1 + branch_cut
         case "minimum":
             return apply("where", a.apply("less", b), da, db)
         case "maximum":
             return apply("where", a.apply("greater", b), da, db)
         case "where":
-            chosen = apply("where", a, db, rates[2])
+            chosen = apply("where", a, db, derivatives[2])
             return chosen if da.value == 0 else chosen + a.apply("not_equal", 0).apply("jump")
         case "polygamma":
             return db * apply("polygamma", a + 1, b)
         case "jv":
             return db * (apply("jv", a - 1, b) - apply("jv", a + 1, b)) * 0.5
         case "hyp1f1" if da.value == db.value == 0:
-            return rates[2] * (a * b**-1) * apply("hyp1f1", a + 1, b + 1, operands[2])
+            return derivatives[2] * (a * b**-1) * apply("hyp1f1", a + 1, b + 1, operands[2])
     return y.apply("unknown")

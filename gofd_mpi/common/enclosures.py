@@ -14,17 +14,17 @@ from gofd_mpi.common.programs import Program, Routine, Term
 
 
 class Variation(NamedTuple):
-    """What a function does on each of n small regions. All entries are (n,) arrays.
+    """Bounds on a function f over each of n small regions. All entries are (n,) arrays.
 
     Attributes
     ----------
     least, largest : array
-        These bound its absolute value.
+        A lower and an upper bound on |f|.
     spread : array
-        No two of its values differ by more.
+        An upper bound on the oscillation, max f − min f.
     bend : array
-        It is this close to a linear function, by its second derivatives. At a kink or a jump this
-        is infinite.
+        A bound on the distance of f from a linear function, Σᵢⱼ max |∂ᵢ∂ⱼf| hᵢ hⱼ / 8, where h
+        holds the region's sides. At a kink or a jump it is infinite.
     may_jump : array of bool
         It marks the regions in which a condition or a rounding may switch.
     """
@@ -52,26 +52,30 @@ class Enclosure:
 
         `box` has an `Interval` of (n,) arrays, or a number, for each variable.
         """
-        value, jumps, *rates = map(Interval.of, self._routine(box, enclosing))
-        slopes = rates[: len(steps)]
-        curvatures = rates[len(steps) :]
+        value, jumps, *derivatives = map(Interval.of, self._routine(box, enclosing))
+        slopes = derivatives[: len(steps)]
+        curvatures = derivatives[len(steps) :]
         with np.errstate(all="ignore"):
             rise = sum(slope.largest * step for slope, step in zip(slopes, steps, strict=True))
             bend = sum(
                 curvature.largest * steps[i] * steps[j] / (8 if i == j else 4)
                 for (i, j), curvature in zip(self._pairs, curvatures, strict=True)
             )
-            spread = np.fmin(np.fmin(value.upper - value.lower, rise), np.inf)
+            spread = np.fmin(value.upper - value.lower, rise)
+            spread = np.fmin(spread, np.inf)  # This turns NaN into infinity.
         bend = np.where(np.isfinite(rise), np.fmin(bend, np.inf), np.inf)
-        entries = value.least, value.largest, spread, bend, jumps.largest > 0
-        return Variation(*np.broadcast_arrays(*entries, steps[0])[:-1])
+        entries = (value.least, value.largest, spread, bend, jumps.largest > 0)
+        # The step only supplies the shape (n,), which the bounds on a constant lack.
+        broadcast = np.broadcast_arrays(*entries, steps[0])
+        return Variation(*broadcast[:-1])
 
     @cached_property
     def _routine(self) -> Routine:
         slopes = [derivative(self.term, variable) for variable in self._along]
         curvatures = [derivative(slopes[i], self._along[j]) for i, j in self._pairs]
         jumps = [term for term in Routine(slopes).terms if term.symbol == "jump"]
-        return Routine([self.term, sum(jumps, self.term.program.leaf(0)), *slopes, *curvatures])
+        total_jump = sum(jumps, self.term.program.leaf(0))
+        return Routine([self.term, total_jump, *slopes, *curvatures])
 
 
 def without_radius(term: Term, coordinates: str) -> Term:

@@ -17,8 +17,10 @@ from gofd_mpi.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
-# These limits, a matter of taste, bound the time and the recursion of the parser.
+# The maximum number of characters. A higher limit lets the parser run long, and a lower one refuses
+# generated formulas.
 MAX_LENGTH = 20_000
+# The maximum nesting. A much higher limit would let the parser exceed Python's recursion limit.
 MAX_DEPTH = 100
 
 _CONSTANTS = {"pi": math.pi, "e": math.e}
@@ -62,8 +64,18 @@ _OPERATORS = {
 }
 _PREFIXES = {"-": (_SIGN, "negative"), "+": (_SIGN, "positive"), "not": (_NOT, "logical_not")}
 
-_SPELLINGS = {"π": "pi", "≤": "<=", "≥": ">=", "≠": "!="}
-_SPELLINGS |= zip("−–×·⋅÷", "--***/", strict=True)
+_SPELLINGS = {
+    "π": "pi",
+    "≤": "<=",
+    "≥": ">=",
+    "≠": "!=",
+    "−": "-",
+    "–": "-",
+    "×": "*",
+    "·": "*",
+    "⋅": "*",
+    "÷": "/",
+}
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 _SUPERSCRIPT = re.compile(r"⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-−+]?[0-9]+)?")
@@ -91,7 +103,7 @@ class Expression:
     names : frozenset of str
         The variables that it uses.
     term : Term
-        This is the parsed formula.
+        The parsed formula.
     """
 
     def __init__(self, text: str, variables: Sequence[str], **constants: float) -> None:
@@ -105,7 +117,7 @@ class Expression:
         return other
 
     def derivative(self, variable: str) -> Expression:
-        """Return the derivative by one of the variables."""
+        """Return the partial derivative with respect to one of the variables."""
         return self.part(derivative(self.term, variable))
 
     def __call__(self, points: np.ndarray, **others: np.ndarray | float) -> np.ndarray:
@@ -159,18 +171,19 @@ class _Parser:
         self.position += 1
         return self.tokens[self.position - 1]
 
-    def _expression(self, loosest: int, depth: int) -> None:
+    def _expression(self, min_precedence: int, depth: int) -> None:
         if depth > MAX_DEPTH:
             self._refuse(f"it is nested more than {MAX_DEPTH} deep")
         first = self.position
-        self._operand(loosest, depth + 1)
-        while _OPERATORS.get(self._token, (-1, ""))[0] >= loosest:
-            level, name = _OPERATORS[self._take()]
+        self._operand(min_precedence, depth + 1)
+        while _OPERATORS.get(self._token, (-1, ""))[0] >= min_precedence:
+            precedence, name = _OPERATORS[self._take()]
             # A power groups from the right, and its exponent may have a sign.
-            self._expression(min(level + 1, _SIGN), depth + 1)
-            if level != _COMPARISON:
+            self._expression(min(precedence + 1, _SIGN), depth + 1)
+            if precedence != _COMPARISON:
                 self._emit(name, 2, first)
                 continue
+            # As in Python, a < b < c means a < b and b < c.
             comparisons = [name]
             while _OPERATORS.get(self._token, (-1, ""))[0] == _COMPARISON:
                 comparisons.append(_OPERATORS[self._take()][1])
@@ -179,12 +192,12 @@ class _Parser:
             verdicts = map(self.program.apply, comparisons, operands, operands[1:])
             self.stack.append(reduce(partial(self.program.apply, "logical_and"), verdicts))
 
-    def _operand(self, loosest: int, depth: int) -> None:
+    def _operand(self, min_precedence: int, depth: int) -> None:
         first = self.position
         token = self._token
-        if token in _PREFIXES and _PREFIXES[token][0] >= loosest:
-            level, name = _PREFIXES[self._take()]
-            self._expression(level, depth)
+        if token in _PREFIXES and _PREFIXES[token][0] >= min_precedence:
+            precedence, name = _PREFIXES[self._take()]
+            self._expression(precedence, depth)
             self._emit(name, 1, first)
             return
         if token == "(":
@@ -220,8 +233,10 @@ class _Parser:
         self._expect(")")
         function, expected = _FUNCTIONS[name]
         hint = _COMMA_HINT if _DECIMAL_COMMA.search(self._source(first)) else None
-        if count != (expected or max(count, 2)):
-            wanted = f"{expected or 'at least 2'} argument{'s' * (expected != 1)}"
+        is_valid = count == expected if expected else count >= 2
+        if not is_valid:
+            plural = "" if expected == 1 else "s"
+            wanted = f"{expected or 'at least 2'} argument{plural}"
             self._refuse(f"{name} takes {wanted}, not {count}", hint)
         if hint and not expected and count > 2:  # max(x, 0,5) is unlikely to mean max(x, 0, 5).
             self._refuse(f"{self._source(first)} is ambiguous", hint)
@@ -273,7 +288,7 @@ class _Parser:
             hint = f"Leave out '{name}.'"
         elif set(name) <= set(self.variables):
             hint = f"Write products with *, as in {'*'.join(name[:3])}"
-        elif close := get_close_matches(name.lower(), known, 1, 0.7):
+        elif close := get_close_matches(name.lower(), known, n=1, cutoff=0.7):
             hint = f"Did you mean {close[0]}? {hint}"
         elif self.tokens[self.position + 1] == "(":
             hint = f"The functions are {', '.join(sorted(_FUNCTIONS))}"

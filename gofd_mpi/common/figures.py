@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     import numpy as np
     from matplotlib.figure import Figure
 
-_ON_SCREEN = 1.2  # By taste, a figure to be shown is so much larger than one to be printed.
+# A figure for the screen is enlarged by this factor over one for print. A smaller one crowds its
+# labels, and a larger one overflows a notebook's column.
+_SCREEN_SCALE = 1.2
 _STYLE = {
     "font.family": "STIXGeneral",
     "font.size": 10,
@@ -68,16 +70,18 @@ def panels(
 
     if ax is not None:
         axes = np.ravel(ax)
-        if len(axes) < count or not all(
-            isinstance(one, Axes) and (one.name == "3d") == is_3d for one in axes
-        ):
+        are_suitable = all(isinstance(one, Axes) and (one.name == "3d") == is_3d for one in axes)
+        if len(axes) < count or not are_suitable:
             wanted = f"{count} Matplotlib axes" if count > 1 else "a Matplotlib axes"
-            raise InputError(f"ax must be {wanted}" + " with projection='3d'" * is_3d)
+            if is_3d:
+                wanted += " with projection='3d'"
+            raise InputError(f"ax must be {wanted}")
         yield axes[:count]
         if path:
             _save(axes[0].figure.figure, path)
         return
-    with saved_figure(path, *size) if path else nullcontext(_pyplot_figure(size)) as figure:
+    context = saved_figure(path, *size) if path else nullcontext(_pyplot_figure(size))
+    with context as figure:
         projection = "3d" if is_3d else None
         yield np.array(
             [figure.add_subplot(*shape, k + 1, projection=projection) for k in range(count)]
@@ -87,13 +91,13 @@ def panels(
 def _pyplot_figure(size: tuple[float, float]) -> "Figure":
     from matplotlib import pyplot
 
-    return pyplot.figure(figsize=[_ON_SCREEN * side for side in size], layout="constrained")
+    return pyplot.figure(figsize=[_SCREEN_SCALE * side for side in size], layout="constrained")
 
 
 def _save(figure: "Figure", path: Path) -> None:
     kind = path.suffix[1:].lower()
-    maker = {"Software" if kind == "png" else "Creator": f"gofd-mpi {__version__}"}
+    creator = {"Software" if kind == "png" else "Creator": f"gofd-mpi {__version__}"}
     picture = io.BytesIO()  # Matplotlib would hide the cause of a failed write.
-    figure.savefig(picture, format=kind, metadata=maker)
+    figure.savefig(picture, format=kind, metadata=creator)
     with atomic(path) as draft:
         draft.write_bytes(picture.getbuffer())

@@ -12,8 +12,10 @@ import numpy as np
 
 from gofd_mpi.common.programs import pointwise
 
-_MIN_GAMMA = 0.8856  # This is derived: Γ(x) exceeds it for all x > 0.
-_MAX_RECURRENCES = 6  # By taste, hyp1f1 is bounded through at most so many, as each doubles work.
+_MIN_GAMMA = 0.8856  # A lower bound on Γ(x) for x > 0.
+# ₁F₁ is enclosed through at most this number of recurrences. Each one doubles the work, and beyond
+# the limit the enclosure is the whole real line.
+_MAX_RECURRENCES = 6
 
 
 class Interval(NamedTuple):
@@ -33,16 +35,16 @@ class Interval(NamedTuple):
 
     @property
     def largest(self) -> Any:
-        """The largest absolute value."""
+        """The magnitude, max |x|."""
         return np.maximum(-self.lower, self.upper)
 
     @property
     def least(self) -> Any:
-        """The least absolute value."""
+        """The mignitude, min |x|."""
         return np.maximum(np.maximum(self.lower, -self.upper), 0)
 
 
-_ANYTHING = Interval(np.float64(-np.inf), np.float64(np.inf), np.True_)
+_ENTIRE = Interval(np.float64(-np.inf), np.float64(np.inf), np.True_)
 
 
 @cache
@@ -74,10 +76,10 @@ def _monotone(name: str, x: Interval) -> Interval:
     upper = x.upper
     has_gaps = np.False_
     if name in _DOMAINS:
-        least, most = _DOMAINS[name]
-        has_gaps = (lower < least) | (upper > most)
-        lower = np.clip(lower, least, most)
-        upper = np.clip(upper, least, most)
+        minimum, maximum = _DOMAINS[name]
+        has_gaps = (lower < minimum) | (upper > maximum)
+        lower = np.clip(lower, minimum, maximum)
+        upper = np.clip(upper, minimum, maximum)
     return _between(pointwise(name)(lower), pointwise(name)(upper), has_gaps)
 
 
@@ -108,11 +110,13 @@ def _ends(x: Interval) -> tuple[Any, ...]:
 def _reciprocal(x: Interval) -> Interval:
     straddles = (x.lower < 0) & (x.upper > 0)
     lower = np.where(straddles | (x.upper == 0), -np.inf, 1 / x.upper)
-    return Interval(lower, np.where(straddles | (x.lower == 0), np.inf, 1 / x.lower))
+    upper = np.where(straddles | (x.lower == 0), np.inf, 1 / x.lower)
+    return Interval(lower, upper)
 
 
 def _divide(a: Interval, b: Interval) -> Interval:
-    return _multiply(a, _reciprocal(b))._replace(has_gaps=(a.least == 0) & (b.least == 0))
+    may_be_zero_over_zero = (a.least == 0) & (b.least == 0)
+    return _multiply(a, _reciprocal(b))._replace(has_gaps=may_be_zero_over_zero)
 
 
 def _power(x: Interval, p: Interval) -> Interval:
@@ -123,11 +127,12 @@ def _power(x: Interval, p: Interval) -> Interval:
     base = Interval(np.maximum(x.lower, 0), np.maximum(x.upper, 0))
     corners = [abs(b) ** q for b in _ends(base) for q in _ends(p)]
     result = Interval(reduce(np.minimum, corners), reduce(np.maximum, corners), x.lower < 0)
-    # A negative base has powers only at whole exponents, where they may have either sign.
-    if (is_signed := (x.lower < 0) & (np.ceil(p.lower) <= p.upper)).any():
-        most = reduce(np.maximum, [b**q for b in (x.least, x.largest) for q in _ends(p)])
-        most = np.maximum(most, result.upper)
-        return _choose(is_signed, Interval(-most, most, np.True_), result)
+    # A negative base has powers only at integer exponents, where they may have either sign.
+    is_signed = (x.lower < 0) & (np.ceil(p.lower) <= p.upper)
+    if is_signed.any():
+        magnitude = reduce(np.maximum, [b**q for b in (x.least, x.largest) for q in _ends(p)])
+        magnitude = np.maximum(magnitude, result.upper)
+        return _choose(is_signed, Interval(-magnitude, magnitude, np.True_), result)
     return result
 
 
@@ -139,15 +144,16 @@ def _mod(a: Interval, b: Interval) -> Interval:
     return _choose(np.isfinite(whole) & (whole == np.floor(quotient.upper)), exact, anywhere)
 
 
-def _passes(x: Interval, phase: float, period: float) -> Any:
-    """Return whether x holds a point phase + k · period."""
+def _contains_periodic(x: Interval, phase: float, period: float) -> Any:
+    """Return whether x contains phase + k · period for some integer k."""
     return np.ceil((x.lower - phase) / period) <= (x.upper - phase) / period
 
 
-def _wave(name: str, crest: float, x: Interval) -> Interval:
+def _sinusoid(name: str, crest: float, x: Interval) -> Interval:
     ends = _monotone(name, x)
-    lower = np.where(_passes(x, crest + math.pi, math.tau), -1.0, ends.lower)
-    return Interval(lower, np.where(_passes(x, crest, math.tau), 1.0, ends.upper))
+    lower = np.where(_contains_periodic(x, crest + math.pi, math.tau), -1.0, ends.lower)
+    upper = np.where(_contains_periodic(x, crest, math.tau), 1.0, ends.upper)
+    return Interval(lower, upper)
 
 
 def _arctan2(y: Interval, x: Interval) -> Interval:
@@ -164,28 +170,28 @@ def _gamma(x: Interval) -> Interval:
     # Between poles |Γ| is convex, so it is monotone unless its slope changes sign.
     ends = _monotone("gamma", x)
     digamma = partial(pointwise("polygamma"), 0)
-    turns = (digamma(x.lower) < 0) & (digamma(x.upper) > 0)
+    has_extremum = (digamma(x.lower) < 0) & (digamma(x.upper) > 0)
     nearest = np.where(x.lower > 0, _MIN_GAMMA, 0.0)
     widened = Interval(np.minimum(ends.lower, nearest), np.maximum(ends.upper, nearest))
-    return _choose(_has_pole(x), _ANYTHING, _choose(turns, widened, ends))
+    return _choose(_has_pole(x), _ENTIRE, _choose(has_extremum, widened, ends))
 
 
 def _polygamma(order: Interval, x: Interval) -> Interval:
     ends = _between(*(pointwise("polygamma")(order.lower, end) for end in (x.lower, x.upper)))
-    return _choose(_has_pole(x) if order.lower == 0 else x.lower <= 0, _ANYTHING, ends)
+    return _choose(_has_pole(x) if order.lower == 0 else x.lower <= 0, _ENTIRE, ends)
 
 
 def _bessel(order: Interval, x: Interval) -> Interval:
-    # A Bessel function of whole order and all its derivatives are at most 1 in size.
+    # For integer n, |Jₙ| ≤ 1 and |Jₙ″| ≤ 1, so Jₙ is within (upper − lower)² / 8 of its chord.
     ends = _between(*(pointwise("jv")(order.lower, end) for end in (x.lower, x.upper)))
-    sag = (x.upper - x.lower) ** 2 / 8
-    return Interval(np.fmax(ends.lower - sag, -1), np.fmin(ends.upper + sag, 1))
+    deviation = (x.upper - x.lower) ** 2 / 8
+    return Interval(np.fmax(ends.lower - deviation, -1), np.fmin(ends.upper + deviation, 1))
 
 
 def _hyp1f1(a: Interval, b: Interval, x: Interval) -> Interval:
     is_fixed = all(np.ndim(p.lower) == 0 and p.lower == p.upper for p in (a, b))
     if not is_fixed or b.lower <= 0 or max(a.lower - b.lower, -a.lower) > _MAX_RECURRENCES:
-        return _ANYTHING
+        return _ENTIRE
     return _kummer(a.lower, b.lower, x)
 
 
@@ -199,7 +205,7 @@ def _kummer(a: float, b: float, x: Interval) -> Interval:
     return _subtract(_kummer(a + 1, b, x), _multiply(scaled, _kummer(a + 1, b + 1, x)))
 
 
-def _verdict(surely: Any, possibly: Any) -> Interval:
+def _boolean(surely: Any, possibly: Any) -> Interval:
     return Interval(np.asarray(surely, float), np.asarray(possibly, float))
 
 
@@ -207,12 +213,12 @@ def _compare(name: str, a: Interval, b: Interval) -> Interval:
     holds = getattr(np, name)
     one = holds(a.upper, b.lower)
     other = holds(a.lower, b.upper)
-    return _verdict(one & other & ~(a.has_gaps | b.has_gaps), one | other)
+    return _boolean(one & other & ~(a.has_gaps | b.has_gaps), one | other)
 
 
 def _equal(a: Interval, b: Interval) -> Interval:
     surely = (a.lower == b.upper) & (a.upper == b.lower) & ~(a.has_gaps | b.has_gaps)
-    return _verdict(surely, (a.lower <= b.upper) & (b.lower <= a.upper))
+    return _boolean(surely, (a.lower <= b.upper) & (b.lower <= a.upper))
 
 
 def _not(x: Interval) -> Interval:
@@ -229,8 +235,10 @@ def _by_ends(function: Callable[..., Any], a: Interval, b: Interval) -> Interval
 
 def _where(condition: Interval, a: Interval, b: Interval) -> Interval:
     truth = _truth(condition)
-    either = np.minimum(a.lower, b.lower), np.maximum(a.upper, b.upper), a.has_gaps | b.has_gaps
-    return _choose(truth.lower == 1, a, _choose(truth.upper == 0, b, Interval(*either)))
+    hull = Interval(
+        np.minimum(a.lower, b.lower), np.maximum(a.upper, b.upper), a.has_gaps | b.has_gaps
+    )
+    return _choose(truth.lower == 1, a, _choose(truth.upper == 0, b, hull))
 
 
 def _jump(x: Interval) -> Interval:
@@ -238,7 +246,7 @@ def _jump(x: Interval) -> Interval:
     return Interval(-size, size)
 
 
-def _size(x: Interval) -> Interval:
+def _abs(x: Interval) -> Interval:
     return Interval(x.least, x.largest)
 
 
@@ -269,14 +277,16 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "divide": _divide,
     "power": _power,
     "mod": _mod,
-    "abs": _size,
+    "abs": _abs,
     "minimum": partial(_by_ends, np.minimum),
     "maximum": partial(_by_ends, np.maximum),
-    "hypot": lambda a, b: _by_ends(np.hypot, _size(a), _size(b)),
-    "sin": partial(_wave, "sin", math.pi / 2),
-    "cos": partial(_wave, "cos", 0.0),
-    "tan": lambda x: _choose(_passes(x, math.pi / 2, math.pi), _ANYTHING, _monotone("tan", x)),
-    "cosh": lambda x: _monotone("cosh", _size(x)),
+    "hypot": lambda a, b: _by_ends(np.hypot, _abs(a), _abs(b)),
+    "sin": partial(_sinusoid, "sin", math.pi / 2),
+    "cos": partial(_sinusoid, "cos", 0.0),
+    "tan": lambda x: _choose(
+        _contains_periodic(x, math.pi / 2, math.pi), _ENTIRE, _monotone("tan", x)
+    ),
+    "cosh": lambda x: _monotone("cosh", _abs(x)),
     "arctan2": _arctan2,
     "gamma": _gamma,
     "polygamma": _polygamma,
@@ -285,5 +295,5 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "jv": _bessel,
     "hyp1f1": _hyp1f1,
     "jump": _jump,
-    "unknown": lambda _: _ANYTHING,
+    "unknown": lambda _: _ENTIRE,
 }

@@ -34,10 +34,18 @@ def tolerating_closed_pipe(stream: TextIO) -> Iterator[None]:
 
 def option(name: str, value: str | float | None = None) -> str:
     """Spell an option for a message: ``max_memory="4G"`` in Python, or ``--max-memory 4G``."""
-    text = value if isinstance(value, str) else "" if value is None else f"{value:.3g}"
+    if value is None:
+        text = ""
+    elif isinstance(value, str):
+        text = value
+    else:
+        text = f"{value:.3g}"
     if NAMES_FLAGS.get():
-        return f"{'-' if name == 'k' else '--'}{name.replace('_', '-')} {text}".rstrip()
-    return name + (f'="{text}"' if isinstance(value, str) else text and f"={text}")
+        dashes = "-" if name == "k" else "--"
+        return f"{dashes}{name.replace('_', '-')} {text}".rstrip()
+    if value is None:
+        return name
+    return f'{name}="{text}"' if isinstance(value, str) else f"{name}={text}"
 
 
 class Concern(Enum):

@@ -80,7 +80,11 @@ class Term:
 
     def __add__(self, other: Term | float) -> Term:
         other = self._term(other)
-        return other if self.value == 0 else self if other.value == 0 else self.apply("add", other)
+        if self.value == 0:
+            return other
+        if other.value == 0:
+            return self
+        return self.apply("add", other)
 
     def __mul__(self, other: Term | float) -> Term:
         other = self._term(other)
@@ -114,6 +118,7 @@ class Routine:
         steps = results[0].program.steps
         needed = set(self._results)
         self._schedule: list[tuple[int, Step, set[int]]] = []
+        # Going backwards, an operand is first met at its last use, after which it can be freed.
         for index in range(max(needed), -1, -1):
             if index in needed:
                 last_used = set(steps[index].operands) - needed

@@ -1,13 +1,13 @@
-"""Write a formula as a sum of products, each of a function of time and one of space."""
+"""Separate the variables of a formula: f(x, t) = Σₖ gₖ(t) hₖ(x)."""
 
 from gofd_mpi.common.programs import Routine, Term
 
-#: Each pair has a factor that depends on t alone, and one that does not depend on t.
+#: The pairs (gₖ, hₖ), where gₖ depends on t alone and hₖ does not depend on t.
 Products = list[tuple[Term, Term]]
 
 
-def separate(term: Term, most: int) -> Products | None:
-    """Return at most so many products whose sum is the term, or None if none are found."""
+def separate(term: Term, max_products: int) -> Products | None:
+    """Return the term as a sum of up to `max_products` products, or None if none is found."""
     one = term.program.leaf(1)
     names: dict[int, set[str]] = {}
     sums: dict[int, Products | None] = {}
@@ -19,9 +19,9 @@ def separate(term: Term, most: int) -> Products | None:
         elif names[part.index] == {"t"}:
             sums[part.index] = [(part, one)]
         else:
-            operands = [products for x in part.operands if (products := sums[x.index])]
-            found = _combined(part.symbol, operands) if len(operands) == len(part.operands) else []
-            sums[part.index] = found if 0 < len(found) <= most else None
+            operands = [sums[x.index] or [] for x in part.operands]
+            found = _combined(part.symbol, operands) if all(operands) else []
+            sums[part.index] = found if 0 < len(found) <= max_products else None
     return sums[term.index]
 
 

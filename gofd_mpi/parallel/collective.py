@@ -19,16 +19,21 @@ from gofd_mpi.parallel.runtime import MPI, abort_with
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
-# A quantile comes from a histogram of logarithms. By taste, its bins are 4% wide, and are shifted
-# so that no simple ratio to the largest value falls on the edge of one.
+# `global_quantile` makes a histogram of log(maximum / value) with this number of bins. Fewer would
+# merge the smallest values into the last bin, and more would lengthen the reduction.
 _BINS = 2048
+# The relative width of a bin. Wider bins blur the quantile, and narrower ones span a smaller range.
 _BIN_WIDTH = 0.04
+# The bins are shifted by this fraction of their width, so that no simple ratio to the maximum falls
+# on an edge, where rounding would decide its bin.
 _BIN_SHIFT = 0.4321
 
 _IS_DEBUGGING = os.environ.get("GOFD_DEBUG", "0") not in ("", "0")
 _NOTE = "Collective: all ranks of the communicator must make this call."
 _NAME_BYTES = 96  # Names are compared up to this length.
-_PATIENCE = 10  # These seconds of waiting for the other ranks are a matter of taste.
+# The debug mode waits this long for the other ranks. A shorter wait takes load imbalance for a
+# deadlock, and a longer one delays the diagnosis.
+_TIMEOUT_SECONDS = 10
 _PRIVATE_COMM = MPI.Comm.Create_keyval(delete_fn=lambda _, __, private: private.Free())
 
 
@@ -53,20 +58,24 @@ def collective(target: F) -> F:
 
     @wraps(target)
     def checked(*arguments: Any, **keywords: Any) -> Any:
-        holders = (
-            getattr(x, "comm", getattr(x, "_comm", x)) for x in (*arguments, *keywords.values())
-        )
-        if comm := next((x for x in holders if isinstance(x, MPI.Comm)), default):
-            _meet(comm, target.__qualname__)
+        for argument in (*arguments, *keywords.values()):
+            comm = getattr(argument, "comm", getattr(argument, "_comm", argument))
+            if isinstance(comm, MPI.Comm):
+                break
+        else:
+            comm = default
+        if comm:
+            _require_same_call(comm, target.__qualname__)
         return target(*arguments, **keywords)
 
     return checked  # type: ignore[return-value]
 
 
-def _meet(comm: MPI.Comm, name: str) -> None:
+def _require_same_call(comm: MPI.Comm, name: str) -> None:
     """Wait for the other ranks, and raise unless they have all come to the call of this name."""
     # A private communicator keeps these messages from matching those of the user's own calls.
-    if (private := comm.Get_attr(_PRIVATE_COMM)) is None:
+    private = comm.Get_attr(_PRIVATE_COMM)
+    if private is None:
         private, request = comm.Idup()
         _await(request, name)
         comm.Set_attr(_PRIVATE_COMM, private)
@@ -82,28 +91,28 @@ def _meet(comm: MPI.Comm, name: str) -> None:
 
 
 def _await(request: MPI.Request, name: str) -> None:
-    patience = float(os.environ.get("GOFD_DEBUG_SECONDS", _PATIENCE))
-    deadline = time.monotonic() + patience
+    timeout = float(os.environ.get("GOFD_DEBUG_SECONDS", _TIMEOUT_SECONDS))
+    deadline = time.monotonic() + timeout
     while not request.Test():
         if time.monotonic() > deadline:
             rank = MPI.COMM_WORLD.rank
-            late = f"not all ranks came within {patience:g} s"
+            late = f"not all ranks came within {timeout:g} s"
             abort_with(GofdError(f"rank {rank} is at the collective call {name}, but {late}"))
 
 
 def share(count: int, comm: MPI.Comm, rank: int | None = None) -> range:
     """Return a rank's block of ``range(count)``, cut as mpi4py-fft cuts its pencils."""
     rank = comm.rank if rank is None else rank
-    length, longer = divmod(count, comm.size)
-    start = rank * length + min(rank, longer)
-    return range(start, start + length + (rank < longer))
+    length, remainder = divmod(count, comm.size)
+    start = rank * length + min(rank, remainder)
+    return range(start, start + length + (rank < remainder))
 
 
 def share_owner(indices: np.ndarray, count: int, comm: MPI.Comm) -> np.ndarray:
     """Return the rank whose `share` holds each index; those out of range go to the ends."""
-    length, longer = divmod(count, comm.size)
+    length, remainder = divmod(count, comm.size)
     ranks = np.arange(1, min(comm.size, max(count, 1)))
-    return np.searchsorted(ranks * length + np.minimum(ranks, longer), indices, side="right")
+    return np.searchsorted(ranks * length + np.minimum(ranks, remainder), indices, side="right")
 
 
 @collective
@@ -164,11 +173,14 @@ class Faults:
         """Raise the lowest failed rank's error as a `GofdError`."""
         error = self.first
         self.first = None
-        failed = _reduce(self.comm, self.comm.size if error is None else self.comm.rank, MPI.MIN)
-        if failed == self.comm.size:
+        vote = self.comm.size if error is None else self.comm.rank
+        failed_rank = _reduce(self.comm, vote, MPI.MIN)
+        if failed_rank == self.comm.size:
             return
-        kind, message = self.comm.bcast(error and self._describe(error), root=failed)
-        raise kind(message) from (error.__cause__ if isinstance(error, GofdError) else error)
+        description = self._describe(error) if error else None
+        kind, message = self.comm.bcast(description, root=failed_rank)
+        cause = error.__cause__ if isinstance(error, GofdError) else error
+        raise kind(message) from cause
 
     def _describe(self, error: Exception) -> tuple[type[GofdError], str]:
         if isinstance(error, GofdError):
@@ -200,11 +212,12 @@ def global_quantile(
     comm: MPI.Comm, values: np.ndarray, fraction: float, weights: np.ndarray | None = None
 ) -> float:
     """Return a quantile of positive values, to 2%, or infinity if there are none."""
-    largest = global_max(comm, values)
-    if largest <= 0:
+    maximum = global_max(comm, values)
+    if maximum <= 0:
         return np.inf
-    bins = np.minimum(np.log(largest / values) / _BIN_WIDTH + _BIN_SHIFT, _BINS - 1).astype(int)
+    positions = np.log(maximum / values) / _BIN_WIDTH + _BIN_SHIFT
+    bins = np.minimum(positions, _BINS - 1).astype(int)
     counts = global_sum(comm, np.bincount(bins, weights, _BINS).astype(float))
-    from_smallest = np.cumsum(counts[::-1])
-    found = _BINS - 1 - np.searchsorted(from_smallest, fraction * from_smallest[-1], side="right")
-    return largest * np.exp(-_BIN_WIDTH * found)
+    cumulative = np.cumsum(counts[::-1])
+    found = _BINS - 1 - np.searchsorted(cumulative, fraction * cumulative[-1], side="right")
+    return maximum * np.exp(-_BIN_WIDTH * found)

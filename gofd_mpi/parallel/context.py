@@ -23,13 +23,15 @@ class RunContext(Resources):
         self.faults = Faults(comm)
 
     def __exit__(self, *failure: Any) -> None:
-        # Any other exception may have come on this rank alone, which must not wait for the rest.
-        if failure[1] is None or isinstance(failure[1], GofdError) or self.comm.size == 1:
+        error = failure[1]
+        # Closing is collective. An exception other than a GofdError may have been raised on this
+        # rank alone, which must not wait for the rest.
+        if error is None or isinstance(error, GofdError) or self.comm.size == 1:
             super().__exit__(*failure)
 
 
 class Clock:
-    """This rank's seconds and calls by name, which also show in PETSc's ``-log_view``."""
+    """This rank's wall time and call count by name, which also show in PETSc's ``-log_view``."""
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)

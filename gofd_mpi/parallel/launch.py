@@ -13,7 +13,9 @@ from gofd_mpi.errors import InstallationError
 
 _MPI_LIBRARY = re.compile(r"/\S*/lib(?:mpi|mpich|mpi_(?:cray|gnu|intel)\w*)\.so[.\d]*$", re.M)
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_FORWARDING = 0.5  # By taste, the launcher gets so many seconds to pass on a rank's last words.
+# The pause before an abort, in which the launcher forwards this rank's output. A shorter one may
+# lose the error message, and a longer one delays every abort.
+_ABORT_DELAY_SECONDS = 0.5
 _start_settings: dict[str, str] = {}
 
 
@@ -31,7 +33,7 @@ def use_one_blas_thread() -> None:
 def abort(world: Any, status: int) -> None:
     """End all ranks, after a pause in which what this one has printed can reach the user."""
     sys.stderr.flush()
-    time.sleep(_FORWARDING)  # MPICH's launcher drops the output that it has not yet read.
+    time.sleep(_ABORT_DELAY_SECONDS)  # MPICH's launcher drops the output that it has not yet read.
     world.Abort(status)
 
 
@@ -78,15 +80,18 @@ def quick_start_settings(
 
     That search takes a third of a second. A user who has set any of them keeps all the defaults.
     """
-    size, on_host = (environment.get(f"OMPI_COMM_WORLD_{name}") for name in ("SIZE", "LOCAL_SIZE"))
+    size = environment.get("OMPI_COMM_WORLD_SIZE")
+    local_size = environment.get("OMPI_COMM_WORLD_LOCAL_SIZE")
     settings = {}
     if not any(name.startswith(("OMPI_COMM_", "PMI_", "PMIX_", "SLURM_")) for name in environment):
         # A lone process needs no network, and no daemon unless it starts other processes.
         settings = {"pml": "ob1", "btl": "self", "ess_singleton_isolated": "1"}
-    elif size and size == on_host and not any(fabrics.glob("*")):
+    elif size and size == local_size and not any(fabrics.glob("*")):
         settings = {"mtl": "^psm,psm2,ofi"}
     names = {f"OMPI_MCA_{name}" for name in ("pml", "mtl", *settings)}
-    return {} if names & set(environment) else {f"OMPI_MCA_{k}": v for k, v in settings.items()}
+    if names & set(environment):
+        return {}
+    return {f"OMPI_MCA_{name}": value for name, value in settings.items()}
 
 
 def prefer_quick_start() -> None:
@@ -120,7 +125,8 @@ def unloadable(error: Exception) -> InstallationError:
 def require_one_mpi(memory_map: Path = Path("/proc/self/maps")) -> None:
     """Refuse a process that has loaded two MPI libraries, before either crashes it."""
     text = memory_map.read_text(errors="replace") if memory_map.exists() else ""
-    if len(libraries := sorted(set(_MPI_LIBRARY.findall(text)))) > 1:
+    libraries = sorted(set(_MPI_LIBRARY.findall(text)))
+    if len(libraries) > 1:
         raise InstallationError(
             f"mpi4py and PETSc were built on different MPIs ({' and '.join(libraries)}). Rebuild "
             "mpi4py with PETSc's: MPICC=/path/to/mpicc pip install --force-reinstall "
@@ -133,8 +139,9 @@ def require_fitting_launcher(world_size: int, environment: Mapping[str, str]) ->
     if world_size > 1 or _number(environment, "GOFD_INDEPENDENT_TASKS"):
         return
     step_tasks = _step_tasks(environment)
-    sizes = [_number(environment, name) for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")]
-    tasks = sizes[0] or sizes[1] or step_tasks
+    open_mpi_size = _number(environment, "OMPI_COMM_WORLD_SIZE")
+    pmi_size = _number(environment, "PMI_SIZE")
+    tasks = open_mpi_size or pmi_size or step_tasks
     if tasks > 1:
         remedy = "Use the mpirun of the MPI that mpi4py was built on"
         if step_tasks > 1:
@@ -156,4 +163,5 @@ def _step_tasks(environment: Mapping[str, str]) -> int:
 
 
 def _number(environment: Mapping[str, str], name: str) -> int:
-    return int(value) if (value := environment.get(name, "")).isdecimal() else 0
+    value = environment.get(name, "")
+    return int(value) if value.isdecimal() else 0

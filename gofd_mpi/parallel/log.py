@@ -10,7 +10,8 @@ from gofd_mpi.parallel.runtime import MPI
 
 logger = logging.getLogger("gofd_mpi")
 
-_SECONDS_BETWEEN_BEATS = 2.0  # This is a matter of taste.
+# A shorter interval between progress messages floods the log, and a longer one looks like a hang.
+_SECONDS_BETWEEN_BEATS = 2.0
 
 
 def say(comm: MPI.Comm, message: str) -> None:
@@ -21,8 +22,9 @@ def say(comm: MPI.Comm, message: str) -> None:
 
 def warn(comm: MPI.Comm, messages: Iterable[str]) -> None:
     """Issue each message once, as a `GofdWarning` from the caller of a public function."""
-    for message in messages if comm.rank == 0 else ():
-        warnings.warn(message, GofdWarning, stacklevel=3)
+    if comm.rank == 0:
+        for message in messages:
+            warnings.warn(message, GofdWarning, stacklevel=3)
 
 
 class Heartbeat:

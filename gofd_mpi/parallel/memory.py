@@ -13,7 +13,7 @@ from gofd_mpi.errors import InputError, ResourceError
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.runtime import MPI
 
-#: A rank was measured to hold about so much once Python, MPI, PETSc and SciPy are loaded.
+#: The measured resident size of a rank once Python, MPI, PETSc and SciPy are loaded, roughly.
 BASELINE_BYTES = 100 * 2**20
 
 _UNITS = "KMGTPE"
@@ -36,7 +36,7 @@ def format_size(size: float) -> str:
 
 
 def peak_bytes() -> int:
-    """Return the largest resident size that this process has had."""
+    """Return the peak resident set size of this process."""
     # On Linux, ru_maxrss starts from the parent's peak.
     if match := re.search(r"VmHWM:\s*(\d+) kB", _read("/proc/self/status")):
         return int(match[1]) * 1024
@@ -46,7 +46,7 @@ def peak_bytes() -> int:
 
 @dataclass(frozen=True)
 class MemoryLimit:
-    """The bytes that each rank may use, and the words that say why."""
+    """The bytes that each rank may use, and the source of that limit, for messages."""
 
     per_rank: float
     source: str
@@ -55,15 +55,20 @@ class MemoryLimit:
     @collective
     def of(cls, comm: MPI.Comm, max_memory: str | float | None = None) -> "MemoryLimit":
         """Share `max_memory`, or else what a node allows, among the node's ranks."""
-        asked = None if max_memory is None else (parse_size(max_memory), option("max_memory"))
+        requested = None if max_memory is None else parse_size(max_memory)
         hosts = comm.allgather(MPI.Get_processor_name())
-        neighbours = hosts.count(hosts[comm.rank])
-        size, source = asked or min(_node_limits())
-        limits = [(size / neighbours, f"{source} allows {format_size(size)} a node")]
+        ranks_on_node = hosts.count(hosts[comm.rank])
+        if requested is None:
+            size, source = min(_node_limits())
+        else:
+            size = requested
+            source = option("max_memory")
+        limits = [(size / ranks_on_node, f"{source} allows {format_size(size)} a node")]
         address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
         if address_space != resource.RLIM_INFINITY:
             limits.append((address_space, "ulimit -v"))
-        return cls(*min(comm.allgather(min(limits))))
+        per_rank, source = min(comm.allgather(min(limits)))
+        return cls(per_rank, source)
 
     def allows(self, size: float) -> bool:
         """Return whether a rank can hold `size` bytes on top of the baseline."""
@@ -89,12 +94,16 @@ def _node_limits() -> Iterator[tuple[int, str]]:
     yield os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), "the hardware"
     for limit in _cgroup_limits(_read("/proc/self/cgroup"), Path("/sys/fs/cgroup")):
         yield limit, "the cgroup"
-    per_node, per_cpu, cpus = (
-        int(value) if (value := os.environ.get(f"SLURM_{name}", "")).isdecimal() else 0
-        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
-    )
-    if megabytes := per_node or per_cpu * cpus:
+    megabytes = _slurm_number("MEM_PER_NODE")
+    if not megabytes:
+        megabytes = _slurm_number("MEM_PER_CPU") * _slurm_number("CPUS_ON_NODE")
+    if megabytes:
         yield megabytes * 2**20, "SLURM"
+
+
+def _slurm_number(name: str) -> int:
+    value = os.environ.get(f"SLURM_{name}", "")
+    return int(value) if value.isdecimal() else 0
 
 
 def _cgroup_limits(membership: str, root: Path) -> Iterator[int]:
@@ -106,5 +115,6 @@ def _cgroup_limits(membership: str, root: Path) -> Iterator[int]:
         name = "memory.limit_in_bytes" if controllers else "memory.max"
         group = Path(path.lstrip("/"))
         for ancestor in (group, *group.parents):
-            if (limit := _read(root / controllers / ancestor / name).strip()).isdecimal():
+            limit = _read(root / controllers / ancestor / name).strip()
+            if limit.isdecimal():
                 yield int(limit)

@@ -12,11 +12,11 @@ from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.links import Links
 from gofd_mpi.parallel.runtime import MPI
 
-MAX_ROWS = 2**31 - 1  # This is derived: MPI's counts and displacements are C ints.
+MAX_ROWS = 2**31 - 1  # MPI's counts and displacements are C ints.
 
 
 class Route:
-    """A plan to send row i of an array to rank ``destinations[i]``.
+    """An all-to-all plan that sends row i of an array to rank ``destinations[i]``.
 
     Rows arrive ordered by their source rank, and then as they were on it. `sent` and `received`
     count the rows that go to each rank, and that come from it.
@@ -72,7 +72,7 @@ class Route:
 
 
 def positions_in(table: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Return where each of the `wanted` numbers stands in a table that holds them all."""
+    """Return the index in `table` of each of the `wanted` numbers, which must all be there."""
     order = np.argsort(table) if len(wanted) else np.empty(0, int)
     return order[np.searchsorted(table[order], wanted)]
 
@@ -105,14 +105,14 @@ def require_gatherable(count: float, what: str) -> None:
 
 @collective
 class Rendezvous:
-    """Brings equal keys together, wherever they are.
+    """A rendezvous: all copies of a key, on any ranks, are sent to one rank and compared there.
 
     Parameters
     ----------
     keys : (n, k) or (n,) array of int
-        They are rows such as the sorted vertex ids of an edge, and may repeat on any rank.
+        Rows such as the sorted vertex ids of an edge, which may repeat on any rank.
     bound : int
-        It exceeds every entry of the first column.
+        A strict upper bound on the first column.
     """
 
     def __init__(self, comm: MPI.Comm, keys: np.ndarray, bound: int) -> None:
@@ -123,7 +123,7 @@ class Rendezvous:
         self._count = len(distinct)
 
     def number(self) -> tuple[np.ndarray, int]:
-        """Return each key's place among the distinct keys in sorted order, and their count."""
+        """Return each key's index among the distinct keys in sorted order, and their count."""
         numbers = self._route.backward(self._groups + offset(self.comm, self._count))
         return numbers, global_sum(self.comm, self._count)
 
@@ -136,16 +136,17 @@ class Rendezvous:
         return self._route.backward(sums[self._groups].reshape(arrived.shape))
 
     def is_least(self, values: np.ndarray) -> np.ndarray:
-        """Mark the copies of each key that have the least of `values`."""
+        """Mark the copies of each key that attain its minimum of `values`."""
         arrived = self._route.forward(values)
-        least = np.full(self._count, np.inf)
-        np.minimum.at(least, self._groups, arrived)
-        return self._route.backward(arrived == least[self._groups])
+        minima = np.full(self._count, np.inf)
+        np.minimum.at(minima, self._groups, arrived)
+        return self._route.backward(arrived == minima[self._groups])
 
     def is_first(self) -> np.ndarray:
         """Mark exactly one copy of each key: the first one on the lowest rank."""
         first = np.empty(self._count, np.int64)
         positions = np.arange(len(self._groups))
+        # The last assignment to an index wins, so the reversal keeps the first.
         first[self._groups[::-1]] = positions[::-1]
         return self._route.backward(first[self._groups] == positions)
 
@@ -153,6 +154,7 @@ class Rendezvous:
 @collective
 def fetch_from_root(comm: MPI.Comm, table: np.ndarray | None, indices: np.ndarray) -> np.ndarray:
     """Return ``table[indices]``, where only rank 0 holds the table."""
+    # The other ranks answer with no rows, but need the table's dtype and width.
     empty = comm.bcast(table[:0] if comm.rank == 0 and table is not None else None)
     route = _route_to_root(comm, len(indices))
     wanted = route.forward(indices)
@@ -161,7 +163,7 @@ def fetch_from_root(comm: MPI.Comm, table: np.ndarray | None, indices: np.ndarra
 
 @collective
 class Ownership:
-    """The exchange between owned vertices and their ghosts, in which only neighbours talk.
+    """The halo exchange between owned vertices and their ghosts, among neighbouring ranks only.
 
     `ids` are the global numbers of this rank's vertices, and `owners` the ranks that own them.
     "Owned values" have an entry for each vertex that `is_owned` marks, in the same order.
@@ -171,9 +173,10 @@ class Ownership:
         self.comm = context.comm
         self.is_owned = owners == self.comm.rank
         ghosts = np.flatnonzero(~self.is_owned)
-        with closing(Links.to_ranks(self.comm, owners[ghosts])) as questions:
-            wanted = questions.push(ids[ghosts].astype(float)).astype(ids.dtype)
-            roots = questions.pull(positions_in(ids, wanted).astype(float))
+        # Ask each ghost's owner for its local index there.
+        with closing(Links.to_ranks(self.comm, owners[ghosts])) as queries:
+            wanted = queries.push(ids[ghosts].astype(float)).astype(ids.dtype)
+            roots = queries.pull(positions_in(ids, wanted).astype(float))
         self._links = context.keep(Links(self.comm, len(ids), owners[ghosts], roots, ghosts))
 
     def with_ghosts(self, owned_values: np.ndarray) -> np.ndarray:

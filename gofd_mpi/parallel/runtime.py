@@ -35,7 +35,8 @@ if PETSc.ScalarType.__name__ not in ("float64", "double"):
     )
 if not PETSc.Sys.isInitialized():
     # A script that imports PETSc itself expects that to start it, as only a first import does.
-    del sys.modules["petsc4py.PETSc"], petsc4py.PETSc
+    del sys.modules["petsc4py.PETSc"]
+    del petsc4py.PETSc
 
 
 def start_petsc(comm: MPI.Comm) -> None:
@@ -54,20 +55,20 @@ def start_petsc(comm: MPI.Comm) -> None:
         # PETSc ends with a collective call, but only on the ranks that still have an object. One
         # that a traceback holds on a single rank would hang it. This gives every rank one.
         PETSc.Viewer.STDOUT(PETSc.COMM_WORLD)
-    if is_world and (obstacle := comm.bcast(comm.rank == 0 and _log_obstacle())):
-        del PETSc.Options()["log_view"]
-        raise InputError(obstacle)
+    if is_world:
+        reason = comm.bcast(_log_view_error() if comm.rank == 0 else None)
+        if reason:
+            del PETSc.Options()["log_view"]
+            raise InputError(reason)
 
 
-def _log_obstacle() -> str | None:
+def _log_view_error() -> str | None:
     """Check the file of -log_view, which PETSc opens as it ends, when a failure would hang."""
-    _, name, *_ = f"{PETSc.Options().getString('log_view', '')}:".split(":")
-    can_write = not name or os.access(os.path.dirname(name) or ".", os.W_OK)
-    return (
-        None
-        if can_write
-        else f"-log_view cannot write {name}: its directory is missing or read-only"
-    )
+    viewer = PETSc.Options().getString("log_view", "")  # It has the form type:file:format.
+    name = f"{viewer}:".split(":")[1]
+    if not name or os.access(os.path.dirname(name) or ".", os.W_OK):
+        return None
+    return f"-log_view cannot write {name}: its directory is missing or read-only"
 
 
 def abort_with(error: BaseException) -> None:

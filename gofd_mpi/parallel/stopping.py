@@ -38,12 +38,14 @@ class StopRequests:
     @collective
     def cause(self) -> str | None:
         """Return what has asked any rank to stop, if anything has."""
-        is_there = False
+        file_exists = False
         if self._file and self.comm.rank == 0:
             with suppress(OSError):
-                is_there = self._file.exists()
-        signals, files = global_sum(self.comm, [len(self._signals), int(is_there)])
-        return "a signal" if signals else f"the file {self._file}" if files else None
+                file_exists = self._file.exists()
+        signals, files = global_sum(self.comm, [len(self._signals), int(file_exists)])
+        if signals:
+            return "a signal"
+        return f"the file {self._file}" if files else None
 
     def _note(self, number: int, _: object) -> None:
         if number == signal.SIGINT:
@@ -61,7 +63,8 @@ def deferring_interrupts() -> Iterator[list[int]]:
     """
     presses: list[int] = []
     is_default = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    with _handling([signal.SIGINT] * is_default, lambda number, _: presses.append(number)):
+    signals = [signal.SIGINT] if is_default else []
+    with _handling(signals, lambda number, _: presses.append(number)):
         yield presses
     if presses:
         raise KeyboardInterrupt
@@ -70,10 +73,12 @@ def deferring_interrupts() -> Iterator[list[int]]:
 @contextmanager
 def _handling(numbers: Iterable[int], handler: Callable[[int, object], None]) -> Iterator[None]:
     """Handle these signals within a block, if this is the main thread, as Python requires."""
-    is_main = threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, handler) for number in numbers if is_main}
+    previous = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in numbers:
+            previous[number] = signal.signal(number, handler)
     try:
         yield
     finally:
-        for number, earlier in before.items():
+        for number, earlier in previous.items():
             signal.signal(number, signal.SIG_DFL if earlier is None else earlier)
