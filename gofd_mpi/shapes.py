@@ -258,7 +258,8 @@ def annulus(
     inner = arguments.positive("inner", inner, below=outer)
     h = arguments.positive("h", h)
     point = np.array(arguments.coordinates("centre", centre, [2]))
-    return Mesh._wrap(builtin.moved(builtin.mesh_annulus(inner, outer, h, *_ranks(comm)), point))
+    ring = builtin.mesh_annulus(inner, outer, h, *_ranks(comm))
+    return Mesh._wrap(builtin.moved(ring, point))
 
 
 @collective
@@ -317,7 +318,8 @@ def _named(name: str, h: float, comm: MPI.Comm | None) -> LocalMesh:
 
 
 def _ball(name: str, h: float, centre: ArrayLike, radius: float, comm: MPI.Comm | None) -> Mesh:
-    point = np.array(arguments.coordinates("centre", centre, [arguments.SHAPES[name][1]]))
+    _, dim = arguments.SHAPES[name]
+    point = np.array(arguments.coordinates("centre", centre, [dim]))
     radius = arguments.positive("radius", radius)
     unit = _named(name, arguments.positive("h", h) / radius, comm)
     return Mesh._wrap(builtin.moved(unit, point, radius))

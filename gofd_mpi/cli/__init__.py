@@ -56,6 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 on success, 2 for bad input, and 1 for anything else."""
     console = Console()
     try:
+        # Only rank 0 prints --help and --version.
         with contextlib.redirect_stdout(io.StringIO() if launcher_rank() else sys.stdout):
             args = make_parser().parse_command_line(sys.argv[1:] if argv is None else argv)
         console.open(args)

@@ -181,19 +181,19 @@ def _info(args: argparse.Namespace, console: Console) -> None:
     facts = survey_or_project(args)
     ranks = facts["ranks"]
     grid = describe_grid(
-        *(facts[k] for k in ("grid_shape", "grid_spacing", "levels", "grid_points"))
+        facts["grid_shape"], facts["grid_spacing"], facts["levels"], facts["grid_points"]
     )
     space = f"{facts['space']} space" if facts["space"] else "a solve may refine it"
     boundary = facts["boundary_vertices"]
-    least = facts["min_quality"]
-    mean = facts["mean_quality"]
+    min_quality = facts["min_quality"]
+    mean_quality = facts["mean_quality"]
     rows = [
         ("dimension", facts["dim"]),
         ("vertices", f"{facts['vertices']:,}, of which {boundary:,} on the boundary"),
         ("cells", f"{facts['cells']:,}"),
         ("measure", f"{facts['measure']:.10g}"),
         ("least height", f"{facts['min_height']:.4g}"),
-        ("quality", f"least {least:.3f}, mean {mean:.3f} (1 is regular)"),
+        ("quality", f"least {min_quality:.3f}, mean {mean_quality:.3f} (1 is regular)"),
         ("point fields", ", ".join(facts["fields"]) or "none"),
         ("grid", f"{grid} ({space})"),
         ("memory", f"about {format_size(facts['estimated_memory_bytes'])} per rank on {ranks}"),
@@ -224,7 +224,12 @@ def _check(args: argparse.Namespace, console: Console) -> int:
     ok = all(finding.ok for finding in findings if finding.required)
     lines = [", ".join(f"{name} {version}" for name, version in versions().items())]
     for finding in findings:
-        verdict = "ok" if finding.ok else "FAILED" if finding.required else "note"
+        if finding.ok:
+            verdict = "ok"
+        elif finding.required:
+            verdict = "FAILED"
+        else:
+            verdict = "note"
         lines.append(f"{verdict:<8}{finding.name:<12}{finding.detail}")
     facts = {
         "format_version": 1,

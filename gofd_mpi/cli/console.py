@@ -67,7 +67,8 @@ class Console:
     def fail_alone(self, message: str) -> None:
         """Report an error that the other ranks may not have, and end them."""
         print(f"gofd: error: {message}", file=sys.stderr, flush=True)
-        if (world := _world()) and world.size > 1:
+        world = _world()
+        if world and world.size > 1:
             abort(world, 1)
 
 
@@ -77,4 +78,7 @@ def _world() -> Any:
 
 
 def _rank() -> int:
-    return world.rank if (world := _world()) else launcher_rank() or 0
+    world = _world()
+    if world:
+        return world.rank
+    return launcher_rank() or 0

@@ -15,8 +15,10 @@ from gofd_mpi.operators.closed_forms import ball_mixed
 from gofd_mpi.parallel.collective import collective, fail_together, global_max
 from gofd_mpi.parallel.runtime import MPI, PETSc
 
-_DISK_EIGENVALUE = 2.006119033  # This is the lowest one, at s = ½.
-_TOLERANCE = 2e-3  # This bound on the errors of the two trial runs is a matter of taste.
+_DISK_EIGENVALUE = 2.006119033  # The lowest eigenvalue on the unit disk at s = ½.
+# The bound on the errors of the two trial runs. Below their discretisation error it would fail a
+# sound installation, and far above it a faulty one would pass.
+_TOLERANCE = 2e-3
 _IMPORTED_ON_USE = ("meshio", "h5py", "netCDF4", "matplotlib")
 
 
@@ -60,7 +62,8 @@ def _describe_mpi(comm: MPI.Comm) -> str:
 def _count_threads(comm: MPI.Comm) -> str:
     from threadpoolctl import threadpool_info
 
-    threads = int(global_max(comm, np.array([1, *(p["num_threads"] for p in threadpool_info())])))
+    counts = [pool["num_threads"] for pool in threadpool_info()]
+    threads = int(global_max(comm, np.array([1, *counts])))
     if threads > 1 and comm.size > 1:
         raise InstallationError(f"BLAS has {threads} threads a rank; set OMP_NUM_THREADS=1")
     return f"{threads} a rank"
@@ -69,7 +72,8 @@ def _count_threads(comm: MPI.Comm) -> str:
 def _solve(comm: MPI.Comm) -> str:
     f, exact = ball_mixed(2, 0.5)
     u = solve(shapes.disk(0.05, comm=comm), 0.5, f)
-    if not (error := u.l2_error(exact)) < _TOLERANCE:
+    error = u.l2_error(exact)
+    if not error < _TOLERANCE:  # NaN fails too.
         raise InstallationError(
             f"the error on a disk is {error:.1e}, not below 2e-3; "
             "try another BLAS, or rebuild mpi4py-fft and PETSc"

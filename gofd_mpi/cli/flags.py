@@ -120,7 +120,8 @@ def add_output(parser: argparse.ArgumentParser, formats: str = "") -> argparse._
 def keywords(args: argparse.Namespace) -> dict[str, Any]:
     """Return the flags that were given and that the library takes, as keyword arguments."""
     names = [*(field.name for field in fields(Options)), *_KEYWORDS]
-    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+    values = {name: getattr(args, name, None) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 class Parser(argparse.ArgumentParser):
@@ -163,7 +164,8 @@ def point_source(text: str) -> tuple[tuple[float, ...], float]:
     """Read coordinates between commas, and perhaps a weight after a colon."""
     point, colon, weight = text.partition(":")
     try:
-        return tuple(map(number, point.strip(" ()").split(","))), number(weight) if colon else 1.0
+        coordinates = tuple(number(word) for word in point.strip(" ()").split(","))
+        return coordinates, (number(weight) if colon else 1.0)
     except argparse.ArgumentTypeError as error:
         form = "Write a source as 0.3,0.1 or, with a weight, as 0.3,0.1:2"
         raise argparse.ArgumentTypeError(f"{error}. {form}") from None

@@ -47,14 +47,17 @@ class Job:
         with fail_together(self._comm):
             if args.probe is not None and self._comm.rank == 0:
                 self._points = read_points(Path(args.probe))
-        self.mesh = mesh = load_mesh(args)
+        mesh = load_mesh(args)
+        self.mesh = mesh
         outputs = {name: getattr(args, name, None) for name in _OUTPUTS}
         refuse_overlaps(self._comm, [*mesh._local_mesh.history.files, args.probe], outputs)
-        if isinstance(resume := getattr(args, "resume", None), str):
+        resume = getattr(args, "resume", None)
+        if isinstance(resume, str):
             refuse_overlaps(self._comm, [resume], outputs | {"checkpoint": None})
         if args.output is not None and Path(args.output).suffix.lower() in _GATHERED:
-            halvings = mesh.dim * arguments.integer("refine", args.refine or 0, 0, 64)
-            require_gatherable(mesh.num_cells * 2.0**halvings, f"cells for {args.output}")
+            refinements = arguments.integer("refine", args.refine or 0, 0, 64)
+            cells = mesh.num_cells * 2.0 ** (mesh.dim * refinements)
+            require_gatherable(cells, f"cells for {args.output}")
         width = self._comm.bcast(self._points.shape[1])
         file_dim = len(mesh._local_mesh.embedding.origin)
         if args.probe is not None and width not in (mesh.dim, file_dim):
@@ -67,9 +70,9 @@ class Job:
         args = self._args
         comm = self._comm
         start = time.perf_counter()
-        for path, make in ((args.output, result.write), (args.plot, result.plot)):
+        for path, write in ((args.output, result.write), (args.plot, result.plot)):
             if path is not None:
-                make(path)
+                write(path)
                 say(comm, f"wrote {path}")
         if getattr(args, "k", None) not in (None, 1) and args.probe is not None:
             say(comm, "note: --probe gives the first mode only; --output holds them all")
@@ -77,7 +80,8 @@ class Job:
         if values is not None and args.probe_output is not None:
             write_table(comm, args.probe_output, self._points, values)
 
-        elapsed, memory = global_max(comm, np.array([[time.perf_counter() - start, peak_bytes()]]))
+        usage = np.array([[time.perf_counter() - start, peak_bytes()]])
+        elapsed, memory = global_max(comm, usage)
         seconds = {**u.report.seconds, "output": float(elapsed)}
         seconds["total"] += seconds["output"]
         report = replace(u.report, seconds=seconds, peak_memory_bytes=int(memory))

@@ -117,7 +117,7 @@ def _run_scaling(args: argparse.Namespace, console: Console) -> None:
     _check_flags(args)
     if args.collect:
         return results.collect(Folder.read(args.out), console.result)
-    problem = {name: value for name in _PROBLEM if (value := getattr(args, name)) is not None}
+    problem = {name: getattr(args, name) for name in _PROBLEM if getattr(args, name) is not None}
     study = Study.of("weak" if args.weak else "strong", **problem)
     directives = [runs.directive(option) for option in args.sbatch or []]
     if args.slurm:
@@ -133,13 +133,13 @@ def _run_scaling(args: argparse.Namespace, console: Console) -> None:
     for ranks in missing:
         script = runs.write_script(folder, ranks, args.launcher or ["srun"], directives)
         job = None
-        news = f"wrote {script}"
+        status = f"wrote {script}"
         if not args.write_only:
             queued = runs.queued_job(folder, ranks)
             job = queued or runs.submit(folder, script)
-            news = f"job {job} {'is still in the queue' if queued else 'submitted'}"
+            status = f"job {job} {'is still in the queue' if queued else 'submitted'}"
         jobs.append({"ranks": ranks, "script": str(script), "id": job})
-        lines.append(f"ranks = {ranks}: {news}")
+        lines.append(f"ranks = {ranks}: {status}")
     lines.append(f"afterwards: gofd study scaling --collect --out {shlex.quote(str(args.out))}")
     console.result("\n".join(lines), {"format_version": FORMAT_VERSION, "jobs": jobs})
 
@@ -157,6 +157,7 @@ def _check_flags(args: argparse.Namespace) -> None:
     # A mistake should show now, and not after a wait in the queue.
     parser = Parser(prog="gofd")
     add_solve(parser.add_subparsers())
+    # --s is required, and the placeholder inf shows whether the user's flags set it again.
     asked = parser.parse_command_line(["solve", "MESH", "--s=inf", *(args.solve_flags or [])])
     if (asked.s, asked.h, asked.refine) != (float("inf"), None, None):
         raise InputError("--s, --h and --refine are the study's own: give them before --solve")

@@ -42,7 +42,10 @@ def run(folder: Folder, full: bool) -> None:
 
 
 def _bound(n: np.ndarray, dim: int, digits: int) -> np.ndarray:
-    """Return the paper's bound on the error of A u when each T_p is wrong by 10^−digits."""
+    """Return the paper's bound (2N + 1)^d N^(2s) ε on the error of A u, with ε = 10^−digits.
+
+    ε is the error in each entry T_p.
+    """
     return (2 * n + 1) ** dim * n ** (2 * _S) * 10.0**-digits
 
 
@@ -61,10 +64,11 @@ def _measure(comm: MPI.Comm, full: bool) -> Iterator[Row]:
         for layers in plan[None]:
             mesh = unit_ball(comm, dim, layers)
             say(comm, f"accuracy: {dim}D, {mesh.num_cells:,} cells")
-            for points in (points for points in plan if layers in plan[points]):
-                report = solve_example(
-                    mesh, _S, Kernel("fft" if points else "exact", points)
-                ).report
+            for points, planned_layers in plan.items():
+                if layers not in planned_layers:
+                    continue
+                kernel = Kernel("fft" if points else "exact", points)
+                report = solve_example(mesh, _S, kernel).report
                 case = {"dim": dim, "kernel": report.kernel, "kernel_points": points}
                 sizes = {"cells": report.cells, "n_fd": (max(report.grid_shape) + 1) / 2}
                 yield case | sizes | {"l2_error": report.l2_error}
@@ -105,7 +109,9 @@ def draw(figure: "drawing.Figure", errors: Rows) -> None:
     for dim, axes in _panels(figure, "$L^2$ error").items():
         curves = groups(select(errors, dim=dim), "kernel", "kernel_points")
         for (case, rows), style in zip(curves, styles, strict=True):
-            label = case["kernel"] + f", $M = {case['kernel_points']}$" * (case["kernel"] == "fft")
+            label = case["kernel"]
+            if label == "fft":
+                label += f", $M = {case['kernel_points']}$"
             n = column(rows, "n_fd")
             error = column(rows, "l2_error")
             axes.plot(n, error, label=label, **style)

@@ -32,8 +32,11 @@ _QUICK = {
     ("adapted", 2): (8, 12, 18),
     ("adapted", 3): (3, 4, 5),
 }
+# The layers of the disks that are drawn. Fewer hide the grading, and more blur the cells together.
 _PICTURED_LAYERS = 16
-_FITTED_MESHES = 3  # The orders are fitted to this many of the finest meshes.
+# The number of finest meshes to which an order is fitted. Fewer give a noisy slope, and more take
+# in meshes that are too coarse for the asymptotic rate.
+_FITTED_MESHES = 3
 
 #: The paper solves on adapted meshes with this kernel alone.
 _ADAPTED_KERNEL = "modified-spectral"
@@ -69,19 +72,23 @@ def run(folder: Folder, full: bool) -> None:
 def _measure(comm: MPI.Comm, full: bool) -> Iterator[Row]:
     for (kind, dim), sizes in (_FULL if full else _QUICK).items():
         for layers, s in product(sizes, setting.ORDERS):
-            mesh, meshing = setting.cpu_timed(comm, _mesh, comm, kind, dim, layers, s)
+            mesh, mesh_seconds = setting.cpu_timed(comm, _mesh, comm, kind, dim, layers, s)
             say(comm, f"convergence: {dim}D, {kind}, {mesh.num_cells:,} cells, s = {s:g}")
-            for name in KERNELS if kind == "uniform" else (_ADAPTED_KERNEL,):
-                report = setting.solve_example(
-                    mesh, s, setting.usual_kernel(name, dim, full)
-                ).report
+            names = KERNELS if kind == "uniform" else (_ADAPTED_KERNEL,)
+            for name in names:
+                kernel = setting.usual_kernel(name, dim, full)
+                report = setting.solve_example(mesh, s, kernel).report
                 yield _row("constant", kind, report) | {"l2_error": report.l2_error}
 
             # For a constant f the weight is the solution itself, which would flatter that basis.
             f, exact = ball_mixed(dim, s)
-            for basis in ("linear", "weighted") if kind == "uniform" else ("linear",):
-                u, solving = setting.cpu_timed(comm, solve, mesh, s, f, basis=basis)
-                results = {"l2_error": u.l2_error(exact), "cpu_seconds": meshing + solving}
+            bases = ("linear", "weighted") if kind == "uniform" else ("linear",)
+            for basis in bases:
+                u, solve_seconds = setting.cpu_timed(comm, solve, mesh, s, f, basis=basis)
+                results = {
+                    "l2_error": u.l2_error(exact),
+                    "cpu_seconds": mesh_seconds + solve_seconds,
+                }
                 yield _row("ball-mixed", kind, u.report) | results
 
 
@@ -97,7 +104,7 @@ def _row(problem: str, kind: str, report: Report) -> Row:
 
 
 def _orders(errors: Rows) -> Iterator[Row]:
-    """Fit the error to a power of the mean cell size, cells^(−1/d)."""
+    """Yield the order p of the fit error = C hᵖ, where h = cells^(−1/d) is the mean cell size."""
     for case, rows in groups(errors, "problem", "mesh", "dim", "s", "basis", "kernel"):
         slope = log_slope(rows[-_FITTED_MESHES:], "cells", "l2_error")
         yield case | {"order": -case["dim"] * slope}

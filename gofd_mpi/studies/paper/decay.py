@@ -15,10 +15,14 @@ from gofd_mpi.studies.paper.tables import Folder, Row, Rows, column, groups, log
 
 _DIMS = (1, 2, 3)
 _QUICK_ENTRIES = {1: published.ENTRIES, 2: 65, 3: 33}
-_FITTED_FROM = 8  # The radius from which slopes are fitted is a matter of taste.
-# Each shell holds a period of the spectral kernels' oscillation, which is at most 2.
-_THINNEST_SHELL = 2
+# Slopes are fitted from this radius on. A smaller one takes in entries that are not yet asymptotic,
+# and a larger one leaves too few shells.
+_MIN_FITTED_RADIUS = 8
+# Each shell must hold a period of the spectral kernels' oscillation, which is at most 2.
+_MIN_SHELL_WIDTH = 2
+# The ratio of a shell's outer radius to its inner one. A larger one leaves fewer points to fit.
 _SHELL_RATIO = 1.2
+# The shading ends at this fraction of a shell's maximum, or entries near 0 would stretch the axis.
 _SHADED_RANGE = 1e-6
 
 
@@ -38,50 +42,55 @@ def predicted_slope(kernel: str, dim: int, s: float) -> float:
 
 
 def _measure(comm: MPI.Comm, dim: int, full: bool) -> Iterator[Row]:
-    """Yield the least and the largest |T_p| in shells of |p|, named by their inner radii."""
+    """Yield min |T_p| and max |T_p| in shells of |p|, named by their inner radii."""
     say(comm, f"decay: {dim}D")
     shape = (published.ENTRIES if full else _QUICK_ENTRIES[dim],) * dim
     radii = [1]
-    while (outer := max(radii[-1] + _THINNEST_SHELL, round(radii[-1] * _SHELL_RATIO))) <= shape[0]:
+    while True:
+        outer = max(radii[-1] + _MIN_SHELL_WIDTH, round(radii[-1] * _SHELL_RATIO))
+        if outer > shape[0]:
+            break
         radii.append(outer)
-    offsets = np.ix_(np.array(share(shape[0], comm), int), *map(np.arange, shape[1:]))
-    numbers = np.digitize(np.sqrt(sum(p**2 for p in offsets)).ravel(), radii)
-    members = [np.flatnonzero(numbers == k) for k in range(1, len(radii))]
+    own_rows = np.array(share(shape[0], comm), int)
+    offsets = np.ix_(own_rows, *map(np.arange, shape[1:]))
+    distances = np.sqrt(sum(p**2 for p in offsets)).ravel()
+    shell_numbers = np.digitize(distances, radii)
+    members = [np.flatnonzero(shell_numbers == k) for k in range(1, len(radii))]
 
     for name, s in product(KERNELS, ORDERS):
         kernel = usual_kernel(name, dim, full)
-        sizes = abs(kernel.slab(s, shape, comm)).ravel()
+        magnitudes = abs(kernel.slab(s, shape, comm)).ravel()
         case = {"kernel": name, "kernel_points": kernel.points, "dim": dim, "s": s}
         for radius, shell in zip(radii[:-1], members, strict=True):
-            least = global_min(comm, sizes[shell])
-            largest = global_max(comm, sizes[shell])
-            yield case | {"radius": radius, "least": least, "largest": largest}
+            minimum = global_min(comm, magnitudes[shell])
+            maximum = global_max(comm, magnitudes[shell])
+            yield case | {"radius": radius, "least": minimum, "largest": maximum}
 
 
 def _slopes(shells: Rows) -> Iterator[Row]:
-    far = [row for row in shells if row["radius"] >= _FITTED_FROM]
+    far = [row for row in shells if row["radius"] >= _MIN_FITTED_RADIUS]
     for case, rows in groups(far, "kernel", "dim", "s"):
         slope = log_slope(rows, "radius", "largest")
         yield case | {"slope": slope, "paper_slope": predicted_slope(**case)}
 
 
 def draw(figure: "drawing.Figure", shells: Rows) -> None:
-    """Draw each shell's largest entry, and for two kernels shade down to the least."""
+    """Draw each shell's maximum, and for two kernels shade down to its minimum."""
     for axes, dim, s in drawing.panels_by_case(figure, _DIMS, "$|p|$", "$|T_p|$"):
         for name in KERNELS:
             rows = select(shells, kernel=name, dim=dim, s=s)
             radii = column(rows, "radius")
-            largest = column(rows, "largest")
+            maximum = column(rows, "largest")
             style = drawing.KERNEL_STYLES[name]
-            axes.plot(radii, largest, label=name, markevery=3, linewidth=1, **style)
+            axes.plot(radii, maximum, label=name, markevery=3, linewidth=1, **style)
             if dim > 1 and name in ("exact", "spectral"):
-                least = np.maximum(column(rows, "least"), largest * _SHADED_RANGE)
-                axes.fill_between(radii, least, largest, color=style["color"], alpha=0.13, lw=0)
+                minimum = np.maximum(column(rows, "least"), maximum * _SHADED_RANGE)
+                axes.fill_between(radii, minimum, maximum, color=style["color"], alpha=0.13, lw=0)
             slope = predicted_slope(name, dim, s)
             if name == "exact":
                 label = drawing.power("|p|", slope)
                 drawing.slope_guide(axes, radii[2:], rows[-1]["least"] / 4, slope, label)
             elif name == "spectral" and slope != predicted_slope("exact", dim, s):
                 label = drawing.power("|p|", slope)
-                drawing.slope_guide(axes, radii[2:], largest[-1] * 5, slope, label, above=True)
+                drawing.slope_guide(axes, radii[2:], maximum[-1] * 5, slope, label, above=True)
     drawing.legend_below(figure, len(KERNELS))

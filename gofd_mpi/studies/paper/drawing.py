@@ -57,11 +57,13 @@ def panels_by_case(
 def slope_guide(
     axes: "Axes", x: np.ndarray, last_y: float, slope: float, label: str, above: bool = False
 ) -> None:
-    """Draw a falling power of x that ends at `last_y`, with a label."""
+    """Draw the line y ∝ x^slope that ends at `last_y`, with a label."""
     ends = x[[0, -1]]
     y = last_y * (ends / ends[1]) ** slope
     axes.plot(ends, y, color="0.45", linewidth=0.8, linestyle="--")
-    ha, va, shift = ("left", "bottom", (1, 1)) if above else ("right", "top", (-1, -2))
+    ha = "left" if above else "right"
+    va = "bottom" if above else "top"
+    shift = (1, 1) if above else (-1, -2)
     middle = np.sqrt([ends.prod(), y.prod()])
     axes.annotate(label, middle, shift, textcoords="offset points", ha=ha, va=va, color="0.3")
 

@@ -13,9 +13,9 @@ from gofd_mpi.studies.paper import drawing
 from gofd_mpi.studies.paper.setting import cpu_timed, kernel_with
 from gofd_mpi.studies.paper.tables import Folder, Row, Rows, column, groups, select
 
-_QUICK_SAMPLES = 2**24
-_TIMED_ORDER = 0.5
-_FULL_REPEATS = 3
+_QUICK_SAMPLES = 2**24  # The quick study skips the cases whose M^d exceeds this, which are slow.
+_TIMED_ORDER = 0.5  # The s at which the kernels are timed.
+_FULL_REPEATS = 3  # The full study takes the minimum of this number of timings, to reduce noise.
 
 
 @collective
@@ -27,7 +27,7 @@ def run(folder: Folder, full: bool) -> None:
 
 
 def _errors() -> Iterator[Row]:
-    """Yield each kernel's largest difference from the closed form in 1D, with the paper's."""
+    """Yield each kernel's maximum error against the closed form in 1D, with the paper's."""
     count = published.ENTRIES
     cases = published.ERRORS | {("exact", None): (None,) * len(published.ORDERS)}
     for (name, points), paper_errors in cases.items():
@@ -48,8 +48,11 @@ def _times(comm: MPI.Comm, full: bool) -> Iterator[Row]:
             continue
         say(comm, f"kernels: timing {dim}D, M = {points}")
         for name in KERNELS:
-            call = (kernel_with(name, points).slab, _TIMED_ORDER, (entries,) * dim, comm)
-            seconds = min(cpu_timed(comm, *call)[1] for _ in range(_FULL_REPEATS if full else 1))
+            slab = kernel_with(name, points).slab
+            shape = (entries,) * dim
+            repeats = _FULL_REPEATS if full else 1
+            timings = [cpu_timed(comm, slab, _TIMED_ORDER, shape, comm)[1] for _ in range(repeats)]
+            seconds = min(timings)
             paper = published.SECONDS.get(name)
             case = {"kernel": name, "dim": dim, "kernel_points": points, "entries": entries}
             times = {"cpu_seconds": seconds, "paper_seconds": paper and paper[index]}

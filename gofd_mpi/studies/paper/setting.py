@@ -27,7 +27,8 @@ _QUICK_POINTS = {1: 2**14, 2: 2**10, 3: 2**7}
 
 def kernel_with(name: str, points: int) -> Kernel:
     """Return a kernel with this M, if it is of a kind that has one."""
-    return Kernel(name, Kernel(name).points_for((1,)) and points)
+    takes_points = Kernel(name).points_for((1,)) is not None
+    return Kernel(name, points if takes_points else None)
 
 
 def usual_kernel(name: str, dim: int, full: bool) -> Kernel:
@@ -51,7 +52,7 @@ def solve_example(mesh: Mesh, s: float, kernel: Kernel) -> Solution:
 
 @collective
 def cpu_timed(comm: MPI.Comm, work: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, float]:
-    """Return the result of a call, and the most CPU seconds that a rank spent."""
+    """Return the result of a call, and the maximum over the ranks of its CPU seconds."""
     start = time.process_time()
     result = work(*args, **kwargs)
     return result, comm.allreduce(time.process_time() - start, MPI.MAX)

@@ -16,7 +16,7 @@ from gofd_mpi.parallel.runtime import MPI
 Row = dict[str, Any]
 Rows = list[Row]
 
-_WIDTH = 7.5  # This is in inches. Each drawing sets its own height.
+_WIDTH = 7.5  # The figures' width in inches. Each drawing sets its own height.
 
 
 def select(rows: Rows, **wanted: Any) -> Rows:
@@ -64,7 +64,8 @@ class Folder:
 
     def table(self, name: str, rows: Iterable[Row]) -> Rows:
         """Write rank 0's rows as NAME.csv, and return this rank's."""
-        self.tables[name] = table = list(rows)
+        table = list(rows)
+        self.tables[name] = table
         self._write(f"{name}.csv", lambda path: write_csv(path, table))
         return table
 

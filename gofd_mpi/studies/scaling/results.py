@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 
 Row = dict[str, Any]
 
-_MAX_WEAK_DRIFT = 1.5  # This ratio of unknowns per rank earns a warning; it is a matter of taste.
+# A weak study warns if max / min of the unknowns per rank exceeds this. A lower limit warns of the
+# mere rounding of mesh sizes, and a higher one lets unlike loads be compared.
+_MAX_WEAK_DRIFT = 1.5
 _PRINTED = (  # Each entry is a heading, a column, a unit and a format.
     ("ranks", "ranks", 1, ",.0f"),
     ("unknowns", "unknowns", 1, ",.0f"),
@@ -44,10 +46,10 @@ def collect(folder: Folder, show: Callable[[str, dict[str, Any]], None]) -> None
     """Show the table of the finished runs with its caveats, and write it and the plots."""
     rows = tabulate(folder)
     study = folder.study
-    doubts = caveats(folder, rows)
-    for doubt in doubts:
-        warnings.warn(doubt, GofdWarning, stacklevel=1)
-    facts = {"format_version": FORMAT_VERSION, "rows": rows, "warnings": doubts}
+    messages = caveats(folder, rows)
+    for message in messages:
+        warnings.warn(message, GofdWarning, stacklevel=1)
+    facts = {"format_version": FORMAT_VERSION, "rows": rows, "warnings": messages}
     show(as_text(rows), facts)
     write_csv(folder.path / "scaling.csv", rows)
     draw_plots(folder.path, f"{study.kind} scaling: {Path(study.mesh).name}, s = {study.s:g}", rows)
@@ -55,7 +57,8 @@ def collect(folder: Folder, show: Callable[[str, dict[str, Any]], None]) -> None
 
 def tabulate(folder: Folder) -> list[Row]:
     """Return a row for each finished run, compared with that on the fewest ranks."""
-    reports = [report for ranks in folder.ranks if (report := folder.report(ranks))]
+    candidates = [folder.report(ranks) for ranks in folder.ranks]
+    reports = [report for report in candidates if report]
     if not reports:
         raise GofdError(f"no run in {folder.path} has finished; its .log files say more")
     return [_row(report, reports[0]) for report in reports]
@@ -87,11 +90,15 @@ def as_text(rows: Sequence[Row]) -> str:
 
 
 def _row(report: Report, base: Report) -> Row:
-    """Compare a run with `base`. Speed is in unknowns a second, for strong and weak alike."""
-    growth = report.unknowns / base.unknowns
-    more_ranks = report.ranks / base.ranks
-    speedup = growth * base.seconds["total"] / report.seconds["total"]
-    iteration_speedup = growth * _seconds_per_iteration(base) / _seconds_per_iteration(report)
+    """Compare a run with `base`, by one formula for strong and weak scaling.
+
+    With N unknowns, P ranks and the time t, speed-up = (N / t) / (N₀ / t₀), and
+    efficiency = speed-up / (P / P₀).
+    """
+    size_ratio = report.unknowns / base.unknowns
+    rank_ratio = report.ranks / base.ranks
+    speedup = size_ratio * base.seconds["total"] / report.seconds["total"]
+    iteration_speedup = size_ratio * _seconds_per_iteration(base) / _seconds_per_iteration(report)
     return {
         "format_version": FORMAT_VERSION,
         "ranks": report.ranks,
@@ -103,9 +110,9 @@ def _row(report: Report, base: Report) -> Row:
         "integral": report.integral,
         **{f"{name}_seconds": value for name, value in (report.seconds | report.phases).items()},
         "speedup": speedup,
-        "efficiency": speedup / more_ranks,
+        "efficiency": speedup / rank_ratio,
         "iteration_speedup": iteration_speedup,
-        "iteration_efficiency": iteration_speedup / more_ranks,
+        "iteration_efficiency": iteration_speedup / rank_ratio,
         "peak_memory_bytes": report.peak_memory_bytes,
         "estimated_memory_bytes": report.estimated_memory_bytes,
         "bytes_sent_per_iteration": report.bytes_sent_per_iteration,

@@ -66,7 +66,8 @@ def run_here(folder: Folder, rank_counts: Sequence[int], launcher: Sequence[str]
     failures = {}
     for ranks in rank_counts:
         _log.info("ranks = %d: running", ranks)
-        if (status := _run(folder, ranks, launcher)) or not folder.report(ranks):
+        status = _run(folder, ranks, launcher)
+        if status or not folder.report(ranks):
             failures[ranks] = status
             _log.warning("ranks = %d: %s", ranks, _cause(folder, ranks, status))
     if failures:
@@ -103,13 +104,15 @@ def _cause(folder: Folder, ranks: int, status: int) -> str:
     log = folder.file(ranks, "log")
     if status == 0:
         return f"the launcher gave no report of a run on so many ranks (see {log})"
-    said = re.search(r"^gofd: error: (.*)", log.read_text(errors="replace"), re.M)
-    return f"{said[1] if said else f'failed with status {status}'} (see {log})"
+    match = re.search(r"^gofd: error: (.*)", log.read_text(errors="replace"), re.M)
+    reason = match[1] if match else f"failed with status {status}"
+    return f"{reason} (see {log})"
 
 
 def directive(option: str) -> str:
     """Return the #SBATCH line of a user's option, such as ``time=30`` or ``exclusive``."""
-    if not (match := _OPTION.fullmatch(option)):
+    match = _OPTION.fullmatch(option)
+    if not match:
         raise InputError(
             "--sbatch takes one long option of sbatch, such as time=30, without spaces or "
             f"quotes, not {option!r}"
@@ -129,7 +132,8 @@ def write_script(
     folder: Folder, ranks: int, launcher: Sequence[str], directives: Sequence[str]
 ) -> Path:
     """Write the job of one run, to be submitted from the study's folder."""
-    draft, report = (shlex.quote(str(folder.file(ranks, kind))) for kind in ("part", "json"))
+    draft = shlex.quote(str(folder.file(ranks, "part")))
+    report = shlex.quote(str(folder.file(ranks, "json")))
     lines = [
         "#!/bin/sh",
         f"# A run of gofd study scaling, format {FORMAT_VERSION}. Submit it from its own folder.",
@@ -150,20 +154,20 @@ def write_script(
 def queued_job(folder: Folder, ranks: int) -> str | None:
     """Return the id of this run's job, if that is waiting or running."""
     name = _job_name(folder, ranks)
-    ids = _ask(folder, "squeue", "--noheader", "--format=%i", f"--name={name}").split()
+    ids = _call_slurm(folder, "squeue", "--noheader", "--format=%i", f"--name={name}").split()
     return ids[0] if ids else None
 
 
 def submit(folder: Folder, script: Path) -> str:
     """Return the id of the new job."""
-    return _ask(folder, "sbatch", "--parsable", script.name).partition(";")[0].strip()
+    return _call_slurm(folder, "sbatch", "--parsable", script.name).partition(";")[0].strip()
 
 
 def _job_name(folder: Folder, ranks: int) -> str:
     return f"gofd-{ranks}-{hashlib.sha256(os.fsencode(folder.path)).hexdigest()[:8]}"
 
 
-def _ask(folder: Folder, *command: str) -> str:
+def _call_slurm(folder: Folder, *command: str) -> str:
     try:
         answer = subprocess.run(
             command,

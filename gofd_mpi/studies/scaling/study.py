@@ -15,7 +15,8 @@ from gofd_mpi.common.atomic import DRAFTS, atomic
 from gofd_mpi.errors import InputError, MeshError
 from gofd_mpi.reports.report import Report, report_from_dict
 
-# These are a matter of taste. Each gives a few hundred thousand unknowns.
+# The default edge length by dimension, which gives a few hundred thousand unknowns. On a coarser
+# mesh communication dominates, and a finer one makes the run on one rank slow.
 _DEFAULT_H = {1: 1e-5, 2: 0.004, 3: 0.028}
 
 FORMAT_VERSION = 1
@@ -51,7 +52,7 @@ class Study:
         digest = None
         if mesh in SHAPES:
             asked = dim
-            (_, dim) = SHAPES[mesh]
+            _, dim = SHAPES[mesh]
             if asked not in (None, dim):
                 raise InputError(f"the {mesh} has dimension {dim}, not {asked}")
             h = _DEFAULT_H[dim] if h is None else h
@@ -72,12 +73,13 @@ class Study:
         )
 
     def command(self, launcher: Sequence[str], ranks: int) -> list[str]:
-        """Return the words that run the solve on so many ranks, and print its report."""
-        finer = ranks ** (1 / self.dim) if self.kind == "weak" and self.dim else 1
+        """Return the command that solves on `ranks` ranks and prints its report."""
+        # Weak scaling keeps the unknowns per rank constant: h = h₁ / ranks^(1/d).
+        refinement = ranks ** (1 / self.dim) if self.kind == "weak" and self.dim else 1
         if self.h is None:
-            size = ["--refine", str(self.refine + round(math.log2(finer)))]
+            size = ["--refine", str(self.refine + round(math.log2(refinement)))]
         else:
-            size = ["--h", repr(self.h / finer), "--refine", str(self.refine)]
+            size = ["--h", repr(self.h / refinement), "--refine", str(self.refine)]
         gofd = [*launcher, "-n", str(ranks), sys.executable, "-m", "gofd_mpi"]
         return [*gofd, "solve", self.mesh, "--s", repr(self.s), *size, "--json", *self.solve_flags]
 
@@ -111,8 +113,10 @@ class Folder:
             raise InputError(f"{path} holds no scaling study: it has no {_DEFINITION}")
         try:
             stored = json.loads(definition.read_bytes())
-            if (version := stored["format_version"]) == FORMAT_VERSION:
-                return cls(path.resolve(), Study(**stored["study"]), [*map(int, stored["ranks"])])
+            version = stored["format_version"]
+            if version == FORMAT_VERSION:
+                ranks = [int(count) for count in stored["ranks"]]
+                return cls(path.resolve(), Study(**stored["study"]), ranks)
         except (ValueError, LookupError, TypeError):
             raise InputError(f"{definition} is damaged, or is not a scaling study's") from None
         raise InputError(f"{definition} has format {version}; this release reads {FORMAT_VERSION}")
@@ -138,10 +142,13 @@ class Folder:
     def report(self, ranks: int) -> Report | None:
         """Return the report of a run, or None if that has not finished."""
         path = self.file(ranks, "json")
+        if not path.exists():
+            return None
         # A site's launcher may print lines of its own around the report.
-        for line in path.read_bytes().splitlines() if path.exists() else []:
+        for line in path.read_bytes().splitlines():
             with suppress(ValueError):
-                if (report := report_from_dict(json.loads(line))).ranks == ranks:
+                report = report_from_dict(json.loads(line))
+                if report.ranks == ranks:
                     return report
         return None
 
