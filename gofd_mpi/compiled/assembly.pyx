@@ -284,7 +284,7 @@ cdef class RowSums:
     cdef int32_t[::1] columns
     cdef double[::1] entries
     cdef double[::1] dense
-    cdef int32_t[::1] last_row  # This is the last row that had each column.
+    cdef int32_t[::1] last_row  # For each column, the last row with an entry in it.
     cdef int32_t row
     cdef Py_ssize_t size
 
@@ -295,7 +295,7 @@ cdef class RowSums:
         self.last_row = np.full(column_count, -1, np.int32)
 
     cdef int begin_row(self, Py_ssize_t terms) except -1:
-        """Make room for a row of at most so many terms."""
+        """Grow the arrays, if necessary, to hold another row of up to `terms` entries."""
         if self.size + terms > self.columns.shape[0]:
             room = self.size + self.size // 4 + terms
             self.columns = np.resize(self.columns.base, room)

@@ -13,8 +13,8 @@ from libc.string cimport memcpy
 from gofd_mpi.compiled.checks cimport check_index, check_length
 
 cdef enum:
-    # Squared lengths are compared without this many of their last bits, so that rounding breaks no
-    # ties. By taste, 12 bits of the mantissa remain.
+    # The low bits of the 52-bit mantissa that are dropped when squared lengths are compared. With
+    # fewer, rounding breaks ties. With more, a clearly shorter edge can count as the longest.
     IGNORED_BITS = 40
     EMPTY = -1
 

@@ -170,7 +170,7 @@ def corner_bits(const int32_t[:, ::1] cells, const uint8_t[::1] is_marked):
 
 
 def corner_range(const int32_t[:, ::1] cells, const int32_t[::1] values):
-    """Return the least and the greatest of the values at each cell's vertices."""
+    """Return the minimum and the maximum of the values at each cell's vertices."""
     cdef Py_ssize_t cell, corner
     cdef int32_t low, high, value
     check_cells(cells, values.shape[0], cells.shape[1] - 1)

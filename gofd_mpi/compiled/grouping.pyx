@@ -6,16 +6,19 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from gofd_mpi.compiled.checks cimport check_index, check_length
 
-# Both are matters of taste.
 cdef enum:
-    DIGIT_BITS = 11  # The counts of a digit of the radix sort stay in the fastest cache.
-    MAX_SLOTS_PER_KEY = 4  # Keys that are no sparser than this are grouped without a sort.
+    # The bits in a digit of the radix sort. Fewer need more passes, and with more the counts no
+    # longer fit in the L1 cache.
+    DIGIT_BITS = 11
+    # Keys are grouped in a table, without a sort, if max(keys) / len(keys) is below this. A lower
+    # limit sorts dense keys needlessly, and a higher one allocates and scans mostly empty tables.
+    MAX_SLOTS_PER_KEY = 4
 
 
 def fold_rows(const int64_t[:, :] rows):
-    """Return for each row a number that is not negative, and which orders the rows as they are.
+    """Return a non-negative mixed-radix key for each row, which keeps the lexicographic order.
 
-    Return None if the columns span too much for that.
+    Return None if the keys would overflow int64.
     """
     cdef Py_ssize_t row, column
     cdef int64_t least, most
@@ -36,7 +39,7 @@ def fold_rows(const int64_t[:, :] rows):
 
 
 def group_keys(const int64_t[::1] keys):
-    """Return where each distinct key first stands, in their order, and each key's group.
+    """Return the first index of each distinct key, in sorted order, and each key's group.
 
     No key may be negative.
     """
@@ -67,7 +70,7 @@ cdef tuple group_in_table(const int64_t[::1] keys, Py_ssize_t bound):
 
 
 cdef tuple group_by_sorting(const int64_t[::1] unsorted, int bits):
-    """Sort by one digit after another, from the lowest, and then number the runs."""
+    """Radix sort the keys from the lowest digit up, and then number the runs of equal keys."""
     cdef Py_ssize_t at, to, digit, shift, total, size = unsorted.shape[0], count = 0
     cdef Py_ssize_t ends[1 << DIGIT_BITS]
     cdef int64_t[::1] keys = np.array(unsorted), order = np.arange(size, dtype=np.int64)

@@ -34,7 +34,7 @@ def lattice_simplices(const double[:, ::1] points):
         for axis in range(dim):
             base = floor(points[point, axis])
             corners[point, 0, axis], fractions[axis] = <int64_t>base, points[point, axis] - base
-        # The axis with the largest fraction has the first turn.
+        # Rank the axes 1, …, d by decreasing fractional part.
         for axis in range(dim):
             turns[axis] = 1
             for other in range(axis):

@@ -14,7 +14,9 @@ from libc.string cimport memcpy, memset
 
 
 cdef enum:
-    TILE = 4  # A transpose works on so many rows of its target at a time, which stay in cache.
+    # The number of target rows that a transpose fills at a time. Fewer use only part of each cache
+    # line that is read, and with more the rows evict each other from the cache.
+    TILE = 4
 
 
 def transform_points(
@@ -205,7 +207,7 @@ cdef inline void _transpose(
     Py_ssize_t rows,
     Py_ssize_t columns,
 ) noexcept:
-    """Transpose complex numbers in so many rows and columns. The strides count reals."""
+    """Transpose a complex matrix of the shape (rows, columns). The strides count reals."""
     cdef Py_ssize_t tile, row, column, k
     for tile in range(columns // TILE):
         for row in range(rows):

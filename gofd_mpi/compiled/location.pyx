@@ -11,9 +11,12 @@ from libc.stdint cimport int32_t, int64_t, uint8_t
 from gofd_mpi.compiled.checks cimport check_index, check_length
 from gofd_mpi.compiled.simplex cimport AHEAD, Simplex, check_cells, load, prefetch
 
-# Both are matters of taste.
-cdef double TOLERANCE = 1e-9  # A point on a shared facet must be found by one of its cells.
-cdef double BOUNDARY_TOLERANCE = 1e-5  # A point this near the boundary, in cell heights, is on it.
+# A cell contains a point if all its barycentric coordinates are ≥ −TOLERANCE. With a smaller value,
+# rounding loses points on shared facets. With a larger one, cells claim their neighbours' points.
+cdef double TOLERANCE = 1e-9
+# A point this near the boundary, in cell heights, is on it. With a smaller value, rounded
+# coordinates put boundary points inside. With a larger one, interior points are dropped.
+cdef double BOUNDARY_TOLERANCE = 1e-5
 
 
 cdef struct Window:

@@ -18,12 +18,14 @@ cdef extern from *:
     void prefetch "__builtin_prefetch"(const void* address) nogil
 
 cdef enum:
-    AHEAD = 24  # By taste, a loop prefetches what it will need after so many turns.
+    # The prefetch distance, in iterations. If it is too short the data arrives late, and if too
+    # long the data is evicted before its use.
+    AHEAD = 24
 
 
 cdef struct Simplex:
-    double normals[4][3]  # These are the gradients of the hat functions, times the determinant.
-    double determinant  # This is the signed measure times d!.
+    double normals[4][3]  # The gradients of the hat functions, times the determinant.
+    double determinant  # The signed measure times d!.
 
 
 cdef inline int check_cells(

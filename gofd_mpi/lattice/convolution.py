@@ -45,11 +45,11 @@ _LONGEST_CODELET = 16
 _SINGLE_EXPONENT = 40
 
 
-def periods_for(least: Sequence[int]) -> tuple[int, ...]:
-    """Return the periods with the fastest FFTs, among those no shorter than `least`."""
-    periods = list(map(quickest_length, least))
-    half = -(-least[-1] // 2)
-    if len(least) > 1:
+def periods_for(minimum: Sequence[int]) -> tuple[int, ...]:
+    """Return the periods with the fastest FFTs, among those no shorter than `minimum`."""
+    periods = list(map(quickest_length, minimum))
+    half = -(-minimum[-1] // 2)
+    if len(minimum) > 1:
         periods[-1] = 2 * (half if half <= _LONGEST_CODELET else quickest_length(half))
     return tuple(periods)
 

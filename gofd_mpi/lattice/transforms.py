@@ -16,16 +16,17 @@ _COSTS = {1: 1.0, 3: 1.35, 5: 1.05, 7: 1.45, 11: 1.8, 15: 1.2, 25: 1.2, 35: 1.45
 _SHORT_LINE = 64
 
 
-def fast_length(least: int) -> int:
-    """Return the shortest length ≥ `least` that suits FFTW, and is even or 1."""
-    return 1 if least <= 1 else min(_round_up(least, odd) for odd in _COSTS)
+def fast_length(minimum: int) -> int:
+    """Return the shortest length ≥ `minimum` that suits FFTW, and is even or 1."""
+    return 1 if minimum <= 1 else min(_round_up(minimum, odd) for odd in _COSTS)
 
 
-def quickest_length(least: int) -> int:
-    """Return the length ≥ `least` that FFTW transforms fastest, and is even or 1."""
-    if least <= _SHORT_LINE:
-        return fast_length(least)
-    return _round_up(least, min(_COSTS, key=lambda odd: _COSTS[odd] * _round_up(least, odd)))
+def quickest_length(minimum: int) -> int:
+    """Return the length ≥ `minimum` that FFTW transforms fastest, and is even or 1."""
+    if minimum <= _SHORT_LINE:
+        return fast_length(minimum)
+    best_odd = min(_COSTS, key=lambda odd: _COSTS[odd] * _round_up(minimum, odd))
+    return _round_up(minimum, best_odd)
 
 
 def _round_up(minimum: int, odd: int) -> int:
