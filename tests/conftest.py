@@ -1,5 +1,6 @@
 import os
 import shutil
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -14,6 +15,17 @@ start_petsc(MPI.COMM_WORLD)
 # The same examples on every run and every rank.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+#: The tests of layouts, routing and files, whose `mpi` cases get the mark `three_ranks`.
+ON_THREE_RANKS = (
+    "tests/api/test_solver.py",
+    "tests/discretisation/",
+    "tests/io/",
+    "tests/lattice/",
+    "tests/mesh/",
+    "tests/parallel/",
+    "tests/problems/test_checkpoints.py",
+)
 
 
 @pytest.fixture
@@ -37,6 +49,41 @@ def public_meshes():
     if not (folder / "facts.json").exists():
         pytest.skip("GOFD_TEST_MESHES names no folder of public meshes")
     return folder
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.startswith(ON_THREE_RANKS) and item.get_closest_marker("mpi"):
+            item.add_marker("three_ranks")
+    # An idle worker takes tests from the end of another's queue, and would repeat this launch.
+    items.sort(key=lambda item: "one_launch" not in item.fixturenames)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """Drop the variables that MPI_Init has set, or each worker would take itself for this rank.
+
+    They are missing from os.environ, so only a child can list them.
+    """
+    command = [sys.executable, "-c", "import os; print(*os.environ)"]
+    for name in set(subprocess.check_output(command, text=True).split()) - set(os.environ):
+        os.unsetenv(name)
+
+
+def pytest_configure(config):
+    """Keep each worker of pytest-xdist, and the ranks that it starts, on cores of its own.
+
+    A rank that yields its core to another worker waits a whole time slice for each message.
+    """
+    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        shares = min(config.workerinput["workercount"], len(cores))
+        index = int(config.workerinput["workerid"].removeprefix("gw"))
+        os.sched_setaffinity(0, cores[index % shares :: shares])
+        # Open MPI 4 and 5 would bind the ranks of every launch to the machine's first cores.
+        os.environ["OMPI_MCA_hwloc_base_binding_policy"] = "none"
+        os.environ["PRTE_MCA_hwloc_default_binding_policy"] = "none"
 
 
 @pytest.hookimpl(hookwrapper=True)

@@ -50,7 +50,7 @@ def test_it_is_met_and_its_estimate_is_sound(shape, basis, tol, s):
 
 @settings(max_examples=8)
 @given(st.floats(0.1, 0.9), st.floats(-0.9, 0.5), st.floats(-3, -0.5))
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_is_met_wherever_jumps_fall(s, start, log_width):
     mesh, f = gofd.shapes.interval(), f"{start} < x < {start + 10**log_width}"
     u, finer = (gofd.solve(mesh, s, f, tol=tol) for tol in (1e-2, 1e-3))
@@ -87,7 +87,7 @@ def test_it_stops_when_it_is_there():
     assert u.report.vertices < gofd.shapes.disk(0.1 / 8).num_vertices
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_narrow_notch():
     mesh = gofd.Mesh(*graded.notch())
     u, finer = (gofd.solve(mesh, 0.5, tol=tol) for tol in (2e-2, 5e-3))

@@ -124,7 +124,7 @@ assert peak_bytes() - before < 4e6, peak_bytes() - before
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_thousands_of_dropped_solvers_leak_nothing():
     run = run_python("-c", DROPPED, ranks=2, timeout=400)
     assert run.returncode == 0, run.stderr

@@ -41,7 +41,7 @@ def results(tmp_path_factory):
     return folder
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_figure_shows_coloured_data(results):
     figures = list(results.glob("*.png"))
     assert len(figures) == 10
@@ -49,7 +49,7 @@ def test_every_figure_shows_coloured_data(results):
         assert np.mean(np.ptp(imread(path)[..., :3], axis=2) > 0.2) > 0.002, path.name
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_kernel_errors_match_the_paper(results):
     rows = read(results, "kernels")
     assert len(rows) == 35
@@ -62,7 +62,7 @@ def test_kernel_errors_match_the_paper(results):
             assert row["error"] == pytest.approx(row["paper_error"], rel=0.05, abs=0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_kernel_times_stand_beside_the_papers(results):
     rows = read(results, "kernels-times")
     assert {row["kernel"] for row in rows} == set(KERNELS)
@@ -72,7 +72,7 @@ def test_kernel_times_stand_beside_the_papers(results):
     assert (row["entries"], row["paper_seconds"]) == (2 * 71 + 1, 6.369)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_decay_has_the_predicted_slopes(results):
     rows = read(results, "decay")
     assert len(rows) == 45
@@ -81,7 +81,7 @@ def test_decay_has_the_predicted_slopes(results):
             assert row["slope"] == pytest.approx(row["paper_slope"], abs=0.15), row
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_nufft_decays_like_exact_down_to_its_error(results):
     shells = read(results, "decay-shells")
     for case, rows in groups(select(shells, kernel="nufft"), "dim", "s"):
@@ -90,14 +90,14 @@ def test_nufft_decays_like_exact_down_to_its_error(results):
         assert error < 20 / rows[0]["kernel_points"] ** 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_model_crosses_where_the_paper_reads_it(results):
     rows = [row for row in read(results, "accuracy-model") if row["paper_n_fd"]]
     assert len(rows) == 4
     np.testing.assert_allclose(column(rows, "n_fd"), column(rows, "paper_n_fd"), rtol=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("dim", [2, 3])
 def test_error_turns_upward_only_with_an_inexact_kernel(results, dim):
     curves = groups(select(read(results, "accuracy"), dim=dim), "kernel_points")
@@ -108,7 +108,7 @@ def test_error_turns_upward_only_with_an_inexact_kernel(results, dim):
     assert log_slope(curves[2][1], "n_fd", "l2_error") == pytest.approx(-1, abs=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_truncated_preconditioners_fail_with_the_spectral_kernels(results):
     for case, rows in groups(read(results, "preconditioners"), "dim", "kernel"):
         runs = {row["preconditioner"]: row for row in rows}
@@ -124,7 +124,7 @@ def test_truncated_preconditioners_fail_with_the_spectral_kernels(results):
             assert runs["circulant-truncated"]["outcome"] == "broke down"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_run_has_its_residual_history(results):
     runs, keys = read(results, "preconditioners"), ("dim", "kernel", "preconditioner")
     histories = groups(read(results, "preconditioners-residuals"), *keys)
@@ -134,7 +134,7 @@ def test_every_run_has_its_residual_history(results):
         assert (history[-1]["residual"] <= 1e-10) == (run["outcome"] == "converged")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_truncated_symbols_are_negative_only_for_the_spectral_kernels(results):
     rows = read(results, "preconditioners-symbols")
     assert [row["least"] < 0 for row in rows] == [row["kernel"] in SPECTRAL for row in rows]
@@ -143,7 +143,7 @@ def test_truncated_symbols_are_negative_only_for_the_spectral_kernels(results):
     assert row["least"] == pytest.approx(8**0.75 - (2 * np.pi**2) ** 0.75, rel=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_orders_of_the_linear_basis_on_uniform_meshes(results):
     rows = select(read(results, "convergence-orders"), mesh="uniform", basis="linear")
     assert len(rows) == 2 * 3 * (len(KERNELS) + 1)
@@ -154,7 +154,7 @@ def test_orders_of_the_linear_basis_on_uniform_meshes(results):
             assert 1 < row["order"] < 1.5, row
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_weighted_basis_gains_order_and_accuracy(results):
     case = {"problem": "ball-mixed", "mesh": "uniform"}
     errors, orders = read(results, "convergence"), read(results, "convergence-orders")
@@ -167,7 +167,7 @@ def test_weighted_basis_gains_order_and_accuracy(results):
         assert weighted["l2_error"] < linear["l2_error"] / 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_adaptation_raises_the_order(results):
     rows = select(read(results, "convergence-orders"), problem="constant", kernel=SPECTRAL[1])
     for _, (uniform, adapted) in groups(rows, "dim", "s"):
@@ -175,7 +175,7 @@ def test_adaptation_raises_the_order(results):
     assert select(rows, mesh="adapted", dim=2, s=0.75)[0]["order"] >= 1.8
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_summary(results):
     rows = {row["kernel"]: row for row in read(results, "summary")}
     assert tuple(rows) == KERNELS
@@ -187,7 +187,7 @@ def test_summary(results):
     assert rows["spectral"]["slope_2d"] == pytest.approx(-1.5, abs=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_ranks_give_the_same_table(results, tmp_path):
     done = run_gofd("study", "decay", "--out", tmp_path, ranks=2)
     assert done.returncode == 0, done.stderr

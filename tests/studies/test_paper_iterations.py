@@ -17,7 +17,7 @@ def iterations(mesh, kernel, spacing):
     ]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("spacing", [1 / 75, "min-height"])
 def test_disk_of_twelve_thousand_cells(kernel, spacing):
@@ -28,7 +28,7 @@ def test_disk_of_twelve_thousand_cells(kernel, spacing):
     assert sparse < none
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_ball(kernel):
     circulant, sparse, none = iterations(gofd.shapes.ball(0.09), kernel, "min-height")
