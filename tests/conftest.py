@@ -16,7 +16,8 @@ start_petsc(MPI.COMM_WORLD)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 
-#: The tests of layouts, routing and files, whose `mpi` cases get the mark `three_ranks`.
+#: The tests of layouts, routing and files, whose `mpi` cases get the mark `three_ranks`. So do
+#: those with "ranks" in their name.
 ON_THREE_RANKS = (
     "tests/api/test_solver.py",
     "tests/discretisation/",
@@ -25,6 +26,7 @@ ON_THREE_RANKS = (
     "tests/mesh/",
     "tests/parallel/",
     "tests/problems/test_checkpoints.py",
+    "tests/solvers/",
 )
 
 
@@ -54,7 +56,8 @@ def public_meshes():
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.nodeid.startswith(ON_THREE_RANKS) and item.get_closest_marker("mpi"):
+        is_chosen = item.nodeid.startswith(ON_THREE_RANKS) or "ranks" in item.name
+        if is_chosen and item.get_closest_marker("mpi"):
             item.add_marker("three_ranks")
     # An idle worker takes tests from the end of another's queue, and would repeat this launch.
     items.sort(key=lambda item: "one_launch" not in item.fixturenames)
@@ -82,8 +85,9 @@ def pytest_configure(config):
         index = int(config.workerinput["workerid"].removeprefix("gw"))
         os.sched_setaffinity(0, cores[index % shares :: shares])
         # Open MPI 4 and 5 would bind the ranks of every launch to the machine's first cores.
-        os.environ["OMPI_MCA_hwloc_base_binding_policy"] = "none"
-        os.environ["PRTE_MCA_hwloc_default_binding_policy"] = "none"
+        os.environ.update(
+            OMPI_MCA_hwloc_base_binding_policy="none", PRTE_MCA_hwloc_default_binding_policy="none"
+        )
 
 
 @pytest.hookimpl(hookwrapper=True)

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -68,20 +69,56 @@ EXPECTED = {
     "apply.py": (power_image(2, 0.5, 2)(np.zeros((1, 2)))[0], 1e-3, None),
 }
 
+EXAMPLES = sorted(path.name for path in (ROOT / "examples").glob("*.py"))
+
+#: The debug mode fails an example that leaves a collective call to rank 0.
+DEBUGGING = {"GOFD_DEBUG": "1", "GOFD_DEBUG_SECONDS": "60"}
+
+IN_TURN = """
+import contextlib, os, runpy, sys
+from gofd_mpi.parallel.runtime import MPI
+
+for script, folder in zip(sys.argv[1::2], sys.argv[2::2]):
+    os.chdir(folder)
+    with open("stdout", "a") as stdout, contextlib.redirect_stdout(stdout):
+        runpy.run_path(script, run_name="__main__")
+    MPI.COMM_WORLD.barrier()  # No call that rank 0 makes alone may match one of the next example.
+"""
+
+
+@pytest.fixture(scope="module")
+def one_launch(tmp_path_factory):
+    """Run the examples in turn, each in its own folder. Return the run and the folders."""
+    names = [name for name in EXAMPLES if find_spec(EXPECTED[name][2] or "numpy")]
+    folders = {name: tmp_path_factory.mktemp("example") for name in names}
+    arguments = [path for name in names for path in (ROOT / "examples" / name, folders[name])]
+    return run_python("-c", IN_TURN, *arguments, ranks=2, env=DEBUGGING, timeout=900), folders
+
+
+def check_example(name, folder, stdout, stderr):
+    value, accuracy, _ = EXPECTED[name]
+    assert (folder / name).with_suffix(".png").exists()
+    assert "Warning" not in stderr
+    value = value() if callable(value) else value
+    assert float(stdout.split()[-1]) == pytest.approx(value, rel=accuracy)
+
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*.py")))
-def test_example_prints_its_number(name, tmp_path):
-    """The debug mode fails an example that leaves a collective call to rank 0."""
-    value, accuracy, module = EXPECTED[name]
-    pytest.importorskip(module or "numpy")
-    debugging = {"GOFD_DEBUG": "1", "GOFD_DEBUG_SECONDS": "60"}
-    run = run_python(ROOT / "examples" / name, ranks=2, cwd=tmp_path, env=debugging)
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example_prints_its_number(name, one_launch):
+    pytest.importorskip(EXPECTED[name][2] or "numpy")
+    run, folders = one_launch
     assert run.returncode == 0, run.stderr
-    assert (tmp_path / name).with_suffix(".png").exists()
-    assert "Warning" not in run.stderr
-    value = value() if callable(value) else value
-    assert float(run.stdout.split()[-1]) == pytest.approx(value, rel=accuracy)
+    check_example(name, folders[name], (folders[name] / "stdout").read_text(), run.stderr)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example_prints_its_number_in_a_launch_of_its_own(name, tmp_path):
+    pytest.importorskip(EXPECTED[name][2] or "numpy")
+    run = run_python(ROOT / "examples" / name, ranks=2, cwd=tmp_path, env=DEBUGGING)
+    assert run.returncode == 0, run.stderr
+    check_example(name, tmp_path, run.stdout, run.stderr)
 
 
 def test_the_gallery_has_every_example_as_it_is_now():
