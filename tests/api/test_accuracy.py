@@ -78,7 +78,7 @@ def test_linear_basis_has_the_papers_order(shape, sizes, s):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["gmsh", "built-in"])
-@pytest.mark.parametrize("shape", ["disk", "ball"])
+@pytest.mark.parametrize("shape", ["disk", pytest.param("ball", marks=pytest.mark.long)])
 def test_weighted_basis_is_second_order_and_as_good_as_the_prototype(shape, source):
     rows = {h: row for (name, h), row in PROTOTYPE.items() if name == shape}
     if source == "gmsh":

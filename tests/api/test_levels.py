@@ -44,7 +44,11 @@ def peak_error(dim, width, k, s, **options):
 @pytest.mark.parametrize("basis", BASES)
 @pytest.mark.parametrize(
     ("point", "h", "ratio", "c"),
-    [((0.3,), 0.2, 1e6, 0), ((0.6, 0.8), 0.6, 300, "100*x^2"), ((1.0, 0, 0), 0.8, 400, 0)],
+    [
+        ((0.3,), 0.2, 1e6, 0),
+        ((0.6, 0.8), 0.6, 300, "100*x^2"),
+        pytest.param((1.0, 0, 0), 0.8, 400, 0, marks=pytest.mark.long),
+    ],
     ids=["1D", "2D", "3D"],
 )
 @pytest.mark.slow
@@ -62,7 +66,7 @@ def test_the_matrices_are_symmetric_and_definite(point, h, ratio, c, basis):
 
 
 @pytest.mark.parametrize("basis", BASES)
-@pytest.mark.parametrize("s", [0.25, 0.75])
+@pytest.mark.parametrize("s", [pytest.param(0.25, marks=pytest.mark.long), 0.75])
 @pytest.mark.slow
 def test_levels_agree_with_one_grid_of_the_finest_spacing(s, basis):
     mesh, (f, exact) = gofd.Mesh(*graded.peak(2, 0.03, 0.2)), gaussian_peak(2, s, 0.03)
@@ -77,7 +81,10 @@ def test_levels_agree_with_one_grid_of_the_finest_spacing(s, basis):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("s", [0.25, 0.5, 0.9])
+@pytest.mark.parametrize(
+    "s",
+    [pytest.param(0.25, marks=pytest.mark.long), 0.5, pytest.param(0.9, marks=pytest.mark.long)],
+)
 def test_second_order_on_a_narrow_peak(s):
     errors = [peak_error(2, 1e-4, k, s) for k in (0.2, 0.1, 0.05)]
     assert min(np.log2(errors[:-1]) - np.log2(errors[1:])) > 1.8
@@ -96,7 +103,15 @@ def test_a_peak_is_found_in_every_dimension(dim, width, k, bound, basis):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("s", [0.25, 0.5, 0.75, 0.9])
+@pytest.mark.parametrize(
+    "s",
+    [
+        pytest.param(0.25, marks=pytest.mark.long),
+        0.5,
+        pytest.param(0.75, marks=pytest.mark.long),
+        pytest.param(0.9, marks=pytest.mark.long),
+    ],
+)
 def test_second_order_on_the_graded_lshape(s):
     solutions = [gofd.solve(gofd.Mesh(*graded.lshape(k)), s) for k in (0.2, 0.1, 0.05)]
     integrals = np.array([u.integral() for u in solutions])
@@ -275,7 +290,7 @@ def test_a_grid_coarser_than_the_mesh_is_reported(comm, options, levels, cure):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_each_further_level_that_a_cap_allows_helps():
     warnings.simplefilter("ignore", gofd.GofdWarning)
     f, exact = gaussian_peak(2, 0.5, 1e-3)
@@ -347,7 +362,9 @@ def serial_results():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [2, 3, 5])
+@pytest.mark.parametrize(
+    "ranks", [pytest.param(2, marks=pytest.mark.long), 3, pytest.param(5, marks=pytest.mark.long)]
+)
 def test_any_number_of_ranks_gives_the_same_levels_and_answer(serial_results, ranks):
     for name, (facts, iterations, values) in results_on(ranks).items():
         serial_facts, serial_iterations, expected = serial_results[name]

@@ -20,7 +20,12 @@ from gofd_mpi.planning.options import Options
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "h", "ranks"),
-    [("disk", 0.005, 1), ("disk", 0.004, 2), ("ball", 0.035, 1), ("ball", 0.03, 2)],
+    [
+        ("disk", 0.005, 1),
+        pytest.param("disk", 0.004, 2, marks=pytest.mark.long),
+        pytest.param("ball", 0.035, 1, marks=pytest.mark.long),
+        pytest.param("ball", 0.03, 2, marks=pytest.mark.long),
+    ],
 )
 def test_the_estimate_is_near_the_measured_peak(shape, h, ranks):
     # The first iterations allocate all that the solve needs, so a loose tolerance is enough.

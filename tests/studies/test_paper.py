@@ -72,13 +72,25 @@ def test_kernel_times_stand_beside_the_papers(results):
     assert (row["entries"], row["paper_seconds"]) == (2 * 71 + 1, 6.369)
 
 
-@pytest.mark.long
-def test_decay_has_the_predicted_slopes(results):
-    rows = read(results, "decay")
+def check_slopes_of_decay(folder):
+    rows = read(folder, "decay")
     assert len(rows) == 45
     for row in rows:
         if row["kernel"] != "nufft" or row["dim"] == 1:
             assert row["slope"] == pytest.approx(row["paper_slope"], abs=0.15), row
+
+
+@pytest.mark.long
+def test_decay_has_the_predicted_slopes(results):
+    check_slopes_of_decay(results)
+
+
+@pytest.mark.slow
+def test_one_study_runs_alone(tmp_path):
+    done = run_gofd("study", "decay", "--out", tmp_path, "--quiet")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert (tmp_path / "decay.png").exists()
+    check_slopes_of_decay(tmp_path)
 
 
 @pytest.mark.long
