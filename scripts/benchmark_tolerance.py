@@ -25,7 +25,7 @@ import references
 import gofd_mpi as gofd
 from gofd_mpi.operators.closed_forms import ball_mixed, gaussian_peak
 
-#: A reference's tolerance is so many times smaller than the least that it judges.
+#: A reference's tolerance is this many times smaller than the smallest that it judges.
 MARGIN = 10
 BALLS = {1: "interval", 2: "disk", 3: "ball"}
 ratios = []

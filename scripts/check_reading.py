@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 MAX_RATIO = 1.2
-BALL_CELLS = 60 * 0.7**3  # This is derived: the ball has about so many cells, divided by h³.
+BALL_CELLS = 60 * 0.7**3  # The ball has about this many cells, divided by h³.
 
 
 def make(folder, cells):

@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-WIDTH = 1000  # A picture has at most so many pixels across.
+WIDTH = 1000  # A picture has at most this many pixels across.
 ORDER = (
     *("solve", "exit_time", "cad_part", "point_source", "exterior", "reaction", "helmholtz"),
     *("eigenvalues", "potential_well", "heat", "allen_cahn", "fisher_kpp", "soliton", "obstacle"),

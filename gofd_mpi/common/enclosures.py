@@ -18,7 +18,7 @@ class Variation(NamedTuple):
 
     Attributes
     ----------
-    least, largest : array
+    smallest, largest : array
         A lower and an upper bound on |f|.
     spread : array
         An upper bound on the oscillation, max f − min f.
@@ -29,7 +29,7 @@ class Variation(NamedTuple):
         It marks the regions in which a condition or a rounding may switch.
     """
 
-    least: np.ndarray
+    smallest: np.ndarray
     largest: np.ndarray
     spread: np.ndarray
     bend: np.ndarray
@@ -64,7 +64,7 @@ class Enclosure:
             spread = np.fmin(value.upper - value.lower, rise)
             spread = np.fmin(spread, np.inf)  # This turns NaN into infinity.
         bend = np.where(np.isfinite(rise), np.fmin(bend, np.inf), np.inf)
-        entries = (value.least, value.largest, spread, bend, jumps.largest > 0)
+        entries = (value.smallest, value.largest, spread, bend, jumps.largest > 0)
         # The step only supplies the shape (n,), which the bounds on a constant lack.
         broadcast = np.broadcast_arrays(*entries, steps[0])
         return Variation(*broadcast[:-1])

@@ -39,7 +39,7 @@ class Interval(NamedTuple):
         return np.maximum(-self.lower, self.upper)
 
     @property
-    def least(self) -> Any:
+    def smallest(self) -> Any:
         """The mignitude, min |x|."""
         return np.maximum(np.maximum(self.lower, -self.upper), 0)
 
@@ -115,13 +115,13 @@ def _reciprocal(x: Interval) -> Interval:
 
 
 def _divide(a: Interval, b: Interval) -> Interval:
-    may_be_zero_over_zero = (a.least == 0) & (b.least == 0)
+    may_be_zero_over_zero = (a.smallest == 0) & (b.smallest == 0)
     return _multiply(a, _reciprocal(b))._replace(has_gaps=may_be_zero_over_zero)
 
 
 def _power(x: Interval, p: Interval) -> Interval:
     if np.ndim(p.lower) == 0 and p.lower == p.upper and p.lower % 1 == 0:
-        ends = (x.lower, x.upper) if p.lower % 2 else (x.least, x.largest)
+        ends = (x.lower, x.upper) if p.lower % 2 else (x.smallest, x.largest)
         result = _between(*(end ** abs(p.lower) for end in ends))
         return _reciprocal(result) if p.lower < 0 else result
     base = Interval(np.maximum(x.lower, 0), np.maximum(x.upper, 0))
@@ -130,7 +130,7 @@ def _power(x: Interval, p: Interval) -> Interval:
     # A negative base has powers only at integer exponents, where they may have either sign.
     is_signed = (x.lower < 0) & (np.ceil(p.lower) <= p.upper)
     if is_signed.any():
-        magnitude = reduce(np.maximum, [b**q for b in (x.least, x.largest) for q in _ends(p)])
+        magnitude = reduce(np.maximum, [b**q for b in (x.smallest, x.largest) for q in _ends(p)])
         magnitude = np.maximum(magnitude, result.upper)
         return _choose(is_signed, Interval(-magnitude, magnitude, np.True_), result)
     return result
@@ -140,7 +140,7 @@ def _mod(a: Interval, b: Interval) -> Interval:
     quotient = _divide(a, b)
     whole = np.floor(quotient.lower)
     exact = _subtract(a, _multiply(Interval(whole, whole), b))
-    anywhere = Interval(np.minimum(b.lower, 0), np.maximum(b.upper, 0), b.least == 0)
+    anywhere = Interval(np.minimum(b.lower, 0), np.maximum(b.upper, 0), b.smallest == 0)
     return _choose(np.isfinite(whole) & (whole == np.floor(quotient.upper)), exact, anywhere)
 
 
@@ -159,7 +159,7 @@ def _sinusoid(name: str, crest: float, x: Interval) -> Interval:
 def _arctan2(y: Interval, x: Interval) -> Interval:
     corners = [np.arctan2(p, q) for p in _ends(y) for q in _ends(x)]
     result = Interval(reduce(np.minimum, corners), reduce(np.maximum, corners))
-    return _choose((x.lower <= 0) & (y.least == 0), Interval(-math.pi, math.pi), result)
+    return _choose((x.lower <= 0) & (y.smallest == 0), Interval(-math.pi, math.pi), result)
 
 
 def _has_pole(x: Interval) -> Any:
@@ -247,7 +247,7 @@ def _jump(x: Interval) -> Interval:
 
 
 def _abs(x: Interval) -> Interval:
-    return Interval(x.least, x.largest)
+    return Interval(x.smallest, x.largest)
 
 
 _DOMAINS = {

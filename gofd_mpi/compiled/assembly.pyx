@@ -35,7 +35,8 @@ def laplacian(const double[:, ::1] points, const int32_t[:, ::1] cells, const in
         sums.begin_row((dim + 1) * (around.starts[row + 1] - around.starts[row]))
         for at in range(around.starts[row], around.starts[row + 1]):
             prefetch(&cells[around.places[at + AHEAD] >> 2, 0])
-            cell, own = &cells[around.places[at] >> 2, 0], around.places[at] & 3
+            cell = &cells[around.places[at] >> 2, 0]
+            own = around.places[at] & 3
             load(&simplex, &points[0, 0], cell, dim)
             scale = 1 / (factorial(dim) * fabs(simplex.determinant))
             for corner in range(dim + 1):
@@ -207,7 +208,9 @@ cdef inline Py_ssize_t tidy(
         gap = 3 * gap + 1
     while gap:
         for at in range(start + gap, stop):
-            column, entry, to = columns[at], entries[at], at
+            column = columns[at]
+            entry = entries[at]
+            to = at
             while to >= start + gap and columns[to - gap] > column:
                 columns[to], entries[to] = columns[to - gap], entries[to - gap]
                 to -= gap
@@ -290,16 +293,18 @@ cdef class RowSums:
 
     def __init__(self, Py_ssize_t row_count, Py_ssize_t column_count):
         # Pages that are never written cost nothing, and few matrices have longer rows than 16.
-        self.columns, self.entries = np.empty(16 * row_count, np.int32), np.empty(16 * row_count)
-        self.starts, self.dense = np.zeros(row_count + 1, np.int64), np.zeros(column_count)
+        self.columns = np.empty(16 * row_count, np.int32)
+        self.entries = np.empty(16 * row_count)
+        self.starts = np.zeros(row_count + 1, np.int64)
+        self.dense = np.zeros(column_count)
         self.last_row = np.full(column_count, -1, np.int32)
 
     cdef int begin_row(self, Py_ssize_t terms) except -1:
         """Grow the arrays, if necessary, to hold another row of up to `terms` entries."""
         if self.size + terms > self.columns.shape[0]:
-            room = self.size + self.size // 4 + terms
-            self.columns = np.resize(self.columns.base, room)
-            self.entries = np.resize(self.entries.base, room)
+            capacity = self.size + self.size // 4 + terms
+            self.columns = np.resize(self.columns.base, capacity)
+            self.entries = np.resize(self.entries.base, capacity)
         return 0
 
     cdef inline void add(self, int32_t column, double term) noexcept nogil:

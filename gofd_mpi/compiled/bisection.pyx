@@ -30,7 +30,8 @@ def longest_edges(
     cdef int64_t[::1] longest = np.empty(chosen.shape[0], np.int64)
     for at in range(chosen.shape[0]):
         read_cell(cells, chosen[at], points.shape[1], corners)
-        best_key, best_level = INT64_MAX, -1
+        best_key = INT64_MAX
+        best_level = -1
         for i in range(1, cells.shape[0]):
             for j in range(i):
                 square = 0
@@ -39,9 +40,11 @@ def longest_edges(
                     square += step * step
                 # The bits of positive floats are ordered as the floats are.
                 memcpy(&level, &square, sizeof(level))
-                level, key = level >> IGNORED_BITS, edge_key(corners[i], corners[j])
+                level = level >> IGNORED_BITS
+                key = edge_key(corners[i], corners[j])
                 if (level > best_level) | ((level == best_level) & (key < best_key)):
-                    best_key, best_level = key, level
+                    best_key = key
+                    best_level = level
         longest[at] = best_key
     return longest.base
 
@@ -83,7 +86,8 @@ def cut(
         bits[at] = exposed[cell]
         for corner in range(cells.shape[0]):
             vertex = cells[corner, cell]
-            is_newer, is_older = vertex == keys[at] >> 32, vertex == <int32_t>keys[at]
+            is_newer = vertex == keys[at] >> 32
+            is_older = vertex == <int32_t>keys[at]
             cells[corner, cell] = middles[at] if is_newer else vertex
             halves[corner, at] = middles[at] if is_older else vertex
             # A half's facet opposite the end that it keeps is new. Its others lie in the parent's.
@@ -155,7 +159,8 @@ cdef class Midpoints:
 
     cdef int allocate(self, int bits) except -1:
         self.keys = np.full(<Py_ssize_t>1 << bits, EMPTY, np.int64)
-        self.vertices, self.bits = np.full(len(self.keys), -1, np.int32), bits
+        self.vertices = np.full(len(self.keys), -1, np.int32)
+        self.bits = bits
         return 0
 
     cdef inline void put(self, int64_t key, int32_t vertex) noexcept:

@@ -40,16 +40,17 @@ def heights(const double[:, ::1] points, const int32_t[:, ::1] cells):
 def boxes(const double[:, ::1] points, const int32_t[:, ::1] cells):
     """Return the (d, cells) lower and upper corners of the boxes around the cells."""
     cdef Py_ssize_t cell, corner, axis, dim = points.shape[1]
-    cdef double least, most, x
+    cdef double minimum, maximum, x
     check_cells(cells, points.shape[0], dim)
     cdef double[:, ::1] lower = np.empty((dim, cells.shape[0])), upper = np.empty_like(lower)
     for cell in range(cells.shape[0]):
         for axis in range(dim):
-            least = most = points[cells[cell, 0], axis]
+            minimum = maximum = points[cells[cell, 0], axis]
             for corner in range(1, dim + 1):
                 x = points[cells[cell, corner], axis]
-                least, most = min(least, x), max(most, x)
-            lower[axis, cell], upper[axis, cell] = least, most
+                minimum = min(minimum, x)
+                maximum = max(maximum, x)
+            lower[axis, cell], upper[axis, cell] = minimum, maximum
     return lower.base, upper.base
 
 
@@ -69,7 +70,8 @@ def meeting_box(
     check_length(upper.shape[1], lower.shape[1])
     cdef int64_t[::1] kept = np.empty(members.shape[0], np.int64)
     for at in range(members.shape[0]):
-        box, meets = members[at], True
+        box = members[at]
+        meets = True
         check_index(box, lower.shape[1])
         for axis in range(dim):
             meets &= (upper[axis, box] >= first[axis]) & (lower[axis, box] <= last[axis])
@@ -174,14 +176,15 @@ def corner_range(const int32_t[:, ::1] cells, const int32_t[::1] values):
     cdef Py_ssize_t cell, corner
     cdef int32_t low, high, value
     check_cells(cells, values.shape[0], cells.shape[1] - 1)
-    cdef int32_t[::1] least = np.empty(cells.shape[0], np.int32), greatest = np.empty_like(least)
+    cdef int32_t[::1] minimum = np.empty(cells.shape[0], np.int32), maximum = np.empty_like(minimum)
     for cell in range(cells.shape[0]):
         low = high = values[cells[cell, 0]]
         for corner in range(1, cells.shape[1]):
             value = values[cells[cell, corner]]
-            low, high = min(low, value), max(high, value)
-        least[cell], greatest[cell] = low, high
-    return least.base, greatest.base
+            low = min(low, value)
+            high = max(high, value)
+        minimum[cell], maximum[cell] = low, high
+    return minimum.base, maximum.base
 
 
 cdef inline void scaled_gradient(

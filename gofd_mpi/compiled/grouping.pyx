@@ -21,20 +21,21 @@ def fold_rows(const int64_t[:, :] rows):
     Return None if the keys would overflow int64.
     """
     cdef Py_ssize_t row, column
-    cdef int64_t least, most
+    cdef int64_t minimum, maximum
     cdef uint64_t radix
     cdef int64_t[::1] keys = np.zeros(rows.shape[0], np.int64)
     span = 1
     for column in range(rows.shape[1] if rows.shape[0] else 0):
-        least = most = rows[0, column]
+        minimum = maximum = rows[0, column]
         for row in range(rows.shape[0]):
-            least, most = min(least, rows[row, column]), max(most, rows[row, column])
-        span *= int(most) - int(least) + 1
+            minimum = min(minimum, rows[row, column])
+            maximum = max(maximum, rows[row, column])
+        span *= int(maximum) - int(minimum) + 1
         if span >= 2**63:
             return None
-        radix = most - least + 1
+        radix = maximum - minimum + 1
         for row in range(rows.shape[0]):
-            keys[row] = keys[row] * radix + (rows[row, column] - least)
+            keys[row] = keys[row] * radix + (rows[row, column] - minimum)
     return keys.base
 
 
@@ -44,14 +45,15 @@ def group_keys(const int64_t[::1] keys):
     No key may be negative.
     """
     cdef Py_ssize_t at
-    cdef int64_t least = 0, most = 0
+    cdef int64_t minimum = 0, maximum = 0
     for at in range(keys.shape[0]):
-        least, most = min(least, keys[at]), max(most, keys[at])
-    if least < 0:
+        minimum = min(minimum, keys[at])
+        maximum = max(maximum, keys[at])
+    if minimum < 0:
         raise ValueError("a key is negative")
-    if most < MAX_SLOTS_PER_KEY * keys.shape[0]:
-        return group_in_table(keys, most + 1)
-    return group_by_sorting(keys, int(most).bit_length())
+    if maximum < MAX_SLOTS_PER_KEY * keys.shape[0]:
+        return group_in_table(keys, maximum + 1)
+    return group_by_sorting(keys, int(maximum).bit_length())
 
 
 cdef tuple group_in_table(const int64_t[::1] keys, Py_ssize_t bound):
@@ -109,7 +111,8 @@ def sort_rows(int64_t[:, ::1] rows):
     for row in range(rows.shape[0]):
         for stop in range(1, rows.shape[1]):
             for at in reversed(range(stop)):
-                one, other = rows[row, at], rows[row, at + 1]
+                one = rows[row, at]
+                other = rows[row, at + 1]
                 rows[row, at], rows[row, at + 1] = min(one, other), max(one, other)
 
 

@@ -64,7 +64,9 @@ cdef class Hierarchy:
         check_length(weights.shape[1], parents.shape[1])
         check_index(parents.shape[0], size + 1)
         check_indices(&parents[0, 0], parents.shape[0] * parents.shape[1], size)
-        self.parents, self.weights, self.size = parents, weights, size
+        self.parents = parents
+        self.weights = weights
+        self.size = size
 
     def restrict(self, double[::1] values):
         """Add each item's value to its parents', from the first item to the last."""

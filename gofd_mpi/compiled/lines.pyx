@@ -46,7 +46,8 @@ def transform_points(
         for line in range(count):
             row = &padded[line, 0]
             for run in range(first_runs[first + line], first_runs[first + line + 1]):
-                point, sample = first_points[run], starts[run]
+                point = first_points[run]
+                sample = starts[run]
                 while sample < starts[run + 1]:
                     # The points beyond the FFT's length fold back onto its start.
                     place = point - length if point >= length else point
@@ -58,7 +59,8 @@ def transform_points(
                         NULL if mask is None else &mask[sample],
                         piece,
                     )
-                    point, sample = point + piece, sample + piece
+                    point = point + piece
+                    sample = sample + piece
         forward()
         _transpose(&spectrum[0, 0], 2 * length, &modes[0, 2 * first], modes.shape[1], count, length)
         first += count
@@ -89,7 +91,8 @@ def restore_points(
             backward()
         for line in range(count):
             for run in range(first_runs[first + line], first_runs[first + line + 1]):
-                point, sample = first_points[run], starts[run]
+                point = first_points[run]
+                sample = starts[run]
                 while sample < starts[run + 1]:
                     place = point - length if point >= length else point
                     piece = min(starts[run + 1] - sample, length - place)
@@ -101,7 +104,8 @@ def restore_points(
                         piece,
                         add,
                     )
-                    point, sample = point + piece, sample + piece
+                    point = point + piece
+                    sample = sample + piece
         first += count
 
 
@@ -166,19 +170,23 @@ def filter_lines(
     cdef floating[:, ::1] padded = fft.padded, spectrum = fft.spectrum, result = fft.result
     cdef Py_ssize_t batch = padded.shape[0], lines = values.shape[1], period = padded.shape[1] // 2
     cdef Py_ssize_t total = values.shape[0] * lines, first = 0, count, k, block, line
-    forward, backward = fft.forward, fft.backward
+    forward = fft.forward
+    backward = fft.backward
     while first < total:
         count = min(batch, total - first)
         for k in range(count):
-            block, line = (first + k) // lines, (first + k) % lines
+            block = (first + k) // lines
+            line = (first + k) % lines
             _copy(&values[block, line, 0], &padded[k, 0], values.shape[2])
         forward()
         for k in range(count):
-            block, line = (first + k) // lines, (first + k) % lines
+            block = (first + k) // lines
+            line = (first + k) % lines
             _multiply_and_conjugate(&spectrum[k, 0], &factors[block, rows[line], 0], period)
         backward()
         for k in range(count):
-            block, line = (first + k) // lines, (first + k) % lines
+            block = (first + k) // lines
+            line = (first + k) % lines
             _copy(&result[k, 0], &values[block, line, 0], values.shape[2])
         first += count
 

@@ -79,7 +79,8 @@ def hat_values(
     for i in range(window.shape[0]):
         for j in range(window.shape[1]):
             for k in range(window.shape[2]):
-                cell, flat = found[flat], flat + 1
+                cell = found[flat]
+                flat = flat + 1
                 if cell < 0:
                     continue
                 prefetch(&cells[found[min(flat + AHEAD, found.shape[0] - 1)], 0])
@@ -100,7 +101,8 @@ cdef Window make_window(const int64_t[::1] first, tuple shape, double scale, int
     check_index(dim - 1, 3)
     check_length(first.shape[0], dim)
     check_length(len(shape), dim)
-    window.dim, window.scale = dim, scale
+    window.dim = dim
+    window.scale = scale
     window.shape = [1] * (3 - dim) + list(shape)
     window.first = [0] * (3 - dim) + list(first)
     return window
@@ -172,7 +174,9 @@ cdef inline void claim_points(
     for i in range(start[0], stop[0]):
         for j in range(start[1], stop[1]):
             evaluate(&hats, window, i, j, start[2], weights)
-            lowest, highest, depth = 0, steps - 1, 0
+            lowest = 0
+            highest = steps - 1
+            depth = 0
             for corner in range(4):
                 zero = (-TOLERANCE - weights[corner]) * per_rise[corner]
                 lowest = max(lowest, min(zero, floors[corner]))
@@ -195,19 +199,20 @@ cdef inline bint enclose(
 ) noexcept nogil:
     """Find the window's points in the box around a cell, and return whether there are any."""
     cdef Py_ssize_t axis, corner, dim = window.dim
-    cdef double least, most, x
+    cdef double minimum, maximum, x
     for axis in range(3):
         start[axis], stop[axis] = 0, 1
         if axis + dim < 3:
             continue
-        least = most = points[dim * cell[0] + axis + dim - 3]
+        minimum = maximum = points[dim * cell[0] + axis + dim - 3]
         for corner in range(1, 4):
             x = points[dim * cell[min(corner, dim)] + axis + dim - 3]
-            least, most = min(least, x), max(most, x)
-        least = window.scale * least - window.first[axis] - TOLERANCE
-        most = window.scale * most - window.first[axis] + TOLERANCE
-        start[axis] = first_from(least, window.shape[axis])
-        stop[axis] = stop_after(most, window.shape[axis])
+            minimum = min(minimum, x)
+            maximum = max(maximum, x)
+        minimum = window.scale * minimum - window.first[axis] - TOLERANCE
+        maximum = window.scale * maximum - window.first[axis] + TOLERANCE
+        start[axis] = first_from(minimum, window.shape[axis])
+        stop[axis] = stop_after(maximum, window.shape[axis])
     return start[0] < stop[0] and start[1] < stop[1] and start[2] < stop[2]
 
 

@@ -17,14 +17,16 @@ def prolong(const double[:, :, ::1] coarse, Py_ssize_t parity, Py_ssize_t count)
     cdef double *row
     for outer in range(coarse.shape[0]):
         if inner == 1:
-            below, row = &coarse[outer, 1, 0], &fine[outer, 0, 0] - parity
+            below = &coarse[outer, 1, 0]
+            row = &fine[outer, 0, 0] - parity
             for i in range(parity, (parity + count + 1) // 2):
                 row[2 * i] = below[i]
             for i in range((parity + count) // 2):
                 row[2 * i + 1] = _midpoint(below + i, 1)
             continue
         for i in range(count):
-            below, row = &coarse[outer, (parity + i) // 2 + 1, 0], &fine[outer, i, 0]
+            below = &coarse[outer, (parity + i) // 2 + 1, 0]
+            row = &fine[outer, i, 0]
             if (parity + i) % 2:
                 for k in range(inner):
                     row[k] = _midpoint(below + k, inner)

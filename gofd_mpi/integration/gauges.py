@@ -201,7 +201,7 @@ class IntervalGauge(Gauge):
     def may_be_rough(self, boxes: np.ndarray, scale: float) -> np.ndarray:
         """Mark the boxes, laid out like `Cells.whole`, in which the function may be non-smooth."""
         found = self._on_boxes(*boxes)
-        size = np.maximum(found.least, scale)
+        size = np.maximum(found.smallest, scale)
         is_flat = found.spread <= np.where(found.may_jump, ROUGH_JUMP, ROUGH / 2) * size
         return ~(is_flat | (found.bend <= _SMOOTH_BEND * size))
 

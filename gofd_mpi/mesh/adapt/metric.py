@@ -1,10 +1,10 @@
-"""The metric that minimises the L² error of interpolating dist^s.
+"""The metric that minimises the L² error of interpolating dist^β.
 
-With δ the distance, the Hessian H of δ^s is s δ^(s−1) (∇²δ − (1 − s) ∇δ ∇δᵀ / δ). Where δ faces a
+With δ the distance, the Hessian H of δ^β is β δ^(β−1) (∇²δ − (1 − β) ∇δ ∇δᵀ / δ). Where δ faces a
 hole or a re-entrant corner of radius R, ∇²δ has the eigenvalue 1/(δ + R). Elsewhere it is zero on
 a polyhedron, though the solution is still curved, so the curvature of the unit ball is added in
 every direction: lengths here are in units of the domain's radius. Across and along the boundary,
-|H| / (s δ^(s−1)) then has the eigenvalues 1 + (1 − s)/δ and 1 + 1/(δ + R).
+|H| / (β δ^(β−1)) then has the eigenvalues 1 + (1 − β)/δ and 1 + 1/(δ + R).
 
 The metric is M = det(B)^(−1/(d+4)) B, with B = Id + |H|/α.
 """
@@ -148,12 +148,12 @@ class Metric:
     offset : float
         A length that is added to δ, to keep M finite.
     intensity : float
-        The ratio s/α.
+        The ratio β/α.
     """
 
     distance: LinearDistance
     radii: np.ndarray
-    s: float
+    beta: float
     offset: float
     intensity: float = 1
 
@@ -176,18 +176,18 @@ class Metric:
         Returns the (2, k) square roots of its eigenvalues, across and along the boundary, and the
         derivatives of their logarithms by δ.
         """
-        s = self.s
+        beta = self.beta
         dim = len(centres)
         linear = self.distance
         slopes = linear.slopes[:, chunk]
         moved = linear.values[chunk] + (slopes * (centres - linear.centres[:, chunk])).sum(axis=0)
         delta = np.maximum(moved, 0) + self.offset
-        scale = self.intensity * delta ** (s - 1)
+        scale = self.intensity * delta ** (beta - 1)
         # Both terms need the direction of ∇δ, so they are scaled by |∇δ|².
         lengths = np.array([delta, delta + self.radii[chunk]])
-        terms = np.array([[1 - s], [1]]) * (slopes**2).sum(axis=0) / lengths
+        terms = np.array([[1 - beta], [1]]) * (slopes**2).sum(axis=0) / lengths
         values = 1 + scale * (1 + terms)
-        rates = scale * ((s - 1) * (1 + terms) / delta - terms / lengths) * (moved > 0) / values
+        rates = scale * ((beta - 1) * (1 + terms) / delta - terms / lengths) * (moved > 0) / values
         # This maps the logarithms of B's eigenvalues to those of M^(1/2).
         to_stretches = (np.eye(2) - np.array([1, dim - 1]) / (dim + 4)) / 2
         return np.exp(to_stretches @ np.log(values)), to_stretches @ rates

@@ -50,8 +50,8 @@ _INSET = 1e-3
 
 
 @collective
-def adapt(mesh: LocalMesh, s: float, min_height: float | None) -> LocalMesh:
-    """Return the mesh with its vertices moved to resolve dist(x, boundary)^s.
+def adapt(mesh: LocalMesh, beta: float, min_height: float | None) -> LocalMesh:
+    """Return the mesh with its vertices moved to resolve dist(x, boundary)^β.
 
     Each cell's smallest altitude stays at or above min(`min_height`, its initial value).
     """
@@ -71,8 +71,8 @@ def adapt(mesh: LocalMesh, s: float, min_height: float | None) -> LocalMesh:
         in_held_cell = mesh.vertex_copies().sum(mesh.sum_around_vertices(held)) > 0
         projectors[in_held_cell] = 0
 
-    say(mesh.comm, f"Adapting {mesh.num_cells:,} cells to dist^{s:g}")
-    points = _minimise(Functional(reference, floors), projectors, s, min(floor, 1))
+    say(mesh.comm, f"Adapting {mesh.num_cells:,} cells to dist^{beta:g}")
+    points = _minimise(Functional(reference, floors), projectors, beta, min(floor, 1))
     adapted = move_vertices(mesh, mesh.points + radius * (points - reference.points))
     before = radius * global_min(mesh.comm, old_heights)
     after = global_min(mesh.comm, heights(adapted.points, mesh.cells))
@@ -96,7 +96,9 @@ def _default_floor(mesh: LocalMesh) -> float:
     return min(_FLOOR_FACTOR * size**2, size / 4)
 
 
-def _minimise(functional: Functional, projectors: np.ndarray, s: float, floor: float) -> np.ndarray:
+def _minimise(
+    functional: Functional, projectors: np.ndarray, beta: float, floor: float
+) -> np.ndarray:
     """Take damped Gauss–Newton steps, each in the metric of the mesh that it starts from."""
     mesh = functional.reference
     distance = BoundaryDistance(mesh)
@@ -106,7 +108,7 @@ def _minimise(functional: Functional, projectors: np.ndarray, s: float, floor: f
     offsets += [floor] * _MAX_STEPS
     with closing(NewtonSystem(mesh, projectors)) as system:
         for count, offset in enumerate(offsets, 1):
-            metric = Metric(LinearDistance.of(mesh, distance), radii, s, offset).balanced(mesh)
+            metric = Metric(LinearDistance.of(mesh, distance), radii, beta, offset).balanced(mesh)
             step, decrease = system.solve(functional.pieces(mesh.points, metric))
             length = _step_length(functional, metric, mesh.points, step, decrease)
             if length > 0:

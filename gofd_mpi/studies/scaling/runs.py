@@ -103,7 +103,7 @@ def _run(folder: Folder, ranks: int, launcher: Sequence[str]) -> int:
 def _cause(folder: Folder, ranks: int, status: int) -> str:
     log = folder.file(ranks, "log")
     if status == 0:
-        return f"the launcher gave no report of a run on so many ranks (see {log})"
+        return f"the launcher gave no report of a run on that number of ranks (see {log})"
     match = re.search(r"^gofd: error: (.*)", log.read_text(errors="replace"), re.M)
     reason = match[1] if match else f"failed with status {status}"
     return f"{reason} (see {log})"
