@@ -18,6 +18,9 @@ from statistics import median
 ROOT = Path(__file__).resolve().parent.parent
 WEDGES = Path(os.environ.get("GOFD_TEST_MESHES", ""), "gmsh22bin_hex_wedge_large.msh").resolve()
 
+DISK = ["solve", "disk", "--h", "0.01", "--s", "0.75"]
+GRADED = ["solve", "lshape", "--h", "0.02", "--s", "0.5", "--adapt"]
+
 #: Each job has its ranks, its rounds and its words.
 JOBS = {
     "ball": (1, 3, ["solve", "ball", "--h", "0.028", "--s", "0.75"]),
@@ -25,7 +28,7 @@ JOBS = {
     "disk": (1, 3, ["solve", "disk", "--h", "0.005", "--s", "0.75"]),
     "heat": (
         1,
-        1,
+        3,
         [
             "heat",
             "ball",
@@ -41,7 +44,10 @@ JOBS = {
             "0.01",
         ],
     ),
-    "eigen": (1, 1, ["eigen", "ball", "--h", "0.07", "--s", "0.75", "-k", "6"]),
+    "eigen": (1, 3, ["eigen", "ball", "--h", "0.07", "--s", "0.75", "-k", "6"]),
+    "graded": (1, 3, [*GRADED, "--c", "10*r^2", "--exterior", "exp(-r^2)"]),
+    "nonlinear": (1, 3, [*DISK, "--f", "10", "--nonlinear", "u^3"]),
+    "obstacle": (1, 3, [*DISK, "--f", "0", "--obstacle", "0.5-r"]),
     "plate": (1, 1, ["solve", ROOT / "tests/fixtures/meshes/plate.geo", "--s", "0.5"]),
     "wedges": (1, 1, ["solve", WEDGES, "--s", "0.5"]),
     "tolerance": (1, 1, ["solve", "lshape", "--s", "0.5", "--tol", "1e-4"]),

@@ -68,18 +68,19 @@ def bare_transforms(convolution):
 
 def compare(mesh, points):
     with gofd.Solver(mesh, 0.75, spacing=2 / (points + 0.5)) as solver:
-        system, _ = solver._open()
+        space = solver._discretisation.space
+        grid_operator = solver._discretisation.grid_operator
         x, y = solver.stiffness.createVecs()
         x.set(1)
-        values = np.ones(system.samples.count)
+        values = np.ones(space.samples.count)
         seconds = median_seconds(
             operator=lambda: solver.stiffness.mult(x, y),
-            convolution=lambda: system.operator.apply(values),
-            plain=padded_product(system.grid.shape),
-            bare=bare_transforms(system.operator.toeplitz),
+            convolution=lambda: grid_operator.apply(values),
+            plain=padded_product(space.mesh.grid.shape),
+            bare=bare_transforms(grid_operator.toeplitz),
         )
     if COMM.rank == 0:
-        print(f"grid {system.grid}, {system.unknowns:,} unknowns, {COMM.size} ranks")
+        print(f"grid {space.mesh.grid}, {space.size:,} unknowns, {COMM.size} ranks")
         print("  " + ", ".join(f"{name} {1e3 * value:.1f} ms" for name, value in seconds.items()))
         print(f"  plain PFFT / operator:    {seconds['plain'] / seconds['operator']:.2f}")
         print(f"  plain PFFT / convolution: {seconds['plain'] / seconds['convolution']:.2f}")

@@ -101,7 +101,7 @@ def count_one_iteration(comm, decomposition):
         logged = event.getPerfInfo()
         counts[2:] = logged["numMessages"] / 2, logged["messageLength"] / 2
         comm.Allreduce(MPI.IN_PLACE, counts, MPI.MAX)
-        return solver._open()[0].decomposition, counts
+        return solver._discretisation.decomposition, counts
 
 
 def traffic():

@@ -7,7 +7,7 @@ from typing import Any
 from gofd_mpi.api.inputs import Inputs
 from gofd_mpi.api.mesh import Mesh, local_mesh_of
 from gofd_mpi.api.solution import Solution
-from gofd_mpi.data.functions import Data
+from gofd_mpi.data.base import DataLike
 from gofd_mpi.errors import InputError
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.log import warn
@@ -15,7 +15,7 @@ from gofd_mpi.problems.image import apply_operator
 
 
 @collective
-def apply(mesh: Mesh, s: float, u: Data, **options: Any) -> Solution:
+def apply(mesh: Mesh, s: float, u: DataLike, **options: Any) -> Solution:
     """Compute (−Δ)^s u, for a function u that is taken to be 0 outside the mesh.
 
     The result is of second order where u is smooth. Next to the boundary it is bounded only if u
@@ -47,7 +47,9 @@ def apply(mesh: Mesh, s: float, u: Data, **options: Any) -> Solution:
         raise InputError("apply takes no c; it gives (−Δ)^s u alone")
     inputs = Inputs(mesh, s, options)
     function = inputs.data("u", u)
-    with inputs.set_up(local_mesh_of(inputs.mesh())) as (system, _):
-        image = Solution(*apply_operator(system, function))
+    local = local_mesh_of(inputs.mesh())
+    equation = inputs.equation(local)
+    with inputs.set_up(local, equation) as solver:
+        image = Solution(*apply_operator(solver, equation, function.on(local)))
     warn(mesh.comm, image.report.warnings)
     return image

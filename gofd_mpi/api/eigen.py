@@ -17,8 +17,9 @@ from gofd_mpi.io import write as output
 from gofd_mpi.io.write.destination import PathLike
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.log import warn
+from gofd_mpi.problems.modes import solve_modes
 from gofd_mpi.reports.report import Report
-from gofd_mpi.solvers.eigenvalues import load_slepc, solve_eigenproblem
+from gofd_mpi.solvers.eigenvalues import load_slepc
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +101,7 @@ def eigen(
     s : float
         The order lies strictly between 0 and 1.
     k : int
-        So many eigenvalues are found.
+        The number of eigenvalues.
     tol : float, optional
         The mesh is refined where the error arises. The true relative error of each eigenvalue is at
         most `tol`, or there is a warning.
@@ -121,12 +122,13 @@ def eigen(
     k = arguments.integer("k", k, 1)
     load_slepc(mesh.comm)
     local = local_mesh_of(inputs.mesh())
+    equation = inputs.equation(local)
     if tol is None:
-        with inputs.set_up(local) as (system, krylov):
-            (first, *others), report, _ = solve_eigenproblem(system, krylov, k)
+        with inputs.set_up(local, equation) as solver:
+            (first, *others), report, _ = solve_modes(solver, equation, k)
     else:
-        goal = EigenvalueGoal(inputs.set_up, k)
-        (first, *others), report, _ = refine_until(tol, goal, local, inputs.s, inputs.options)
+        goal = EigenvalueGoal(inputs.set_up, equation, k)
+        (first, *others), report, _ = refine_until(tol, goal, local, inputs.options)
     warn(mesh.comm, report.warnings)
     more = (
         Solution(u, replace(report, integral=u.integral()), mode=mode)

@@ -10,9 +10,9 @@ from gofd_mpi.api.mesh import Mesh, local_mesh_of
 from gofd_mpi.api.solution import Solution
 from gofd_mpi.common import arguments
 from gofd_mpi.common.messages import option
-from gofd_mpi.data.functions import Data
-from gofd_mpi.data.point_sources import PointSources, Sources
-from gofd_mpi.equations.nonlinear import Nonlinearity, Term
+from gofd_mpi.data.base import DataLike
+from gofd_mpi.data.point_sources import Sources
+from gofd_mpi.equations.nonlinear import NonlinearLike
 from gofd_mpi.errors import InputError
 from gofd_mpi.io.write import check_destination, refuse_overlaps
 from gofd_mpi.io.write.destination import PathLike
@@ -20,7 +20,7 @@ from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.log import warn
 from gofd_mpi.parallel.stopping import StopRequests
 from gofd_mpi.problems.checkpoint import stop_file
-from gofd_mpi.problems.evolution import Evolution, Schedule
+from gofd_mpi.problems.evolution import Schedule, solve_heat
 from gofd_mpi.stepping.bdf import MIN_STEP
 
 
@@ -28,13 +28,13 @@ from gofd_mpi.stepping.bdf import MIN_STEP
 def heat(
     mesh: Mesh,
     s: float,
-    u0: Data,
+    u0: DataLike,
     t_end: float,
-    f: Data = None,
+    f: DataLike = None,
     *,
     f_field: str | None = None,
     sources: Sources = None,
-    nonlinear: Term = None,
+    nonlinear: NonlinearLike = None,
     dt: float | None = None,
     time_tol: float = 1e-5,
     series: PathLike | None = None,
@@ -82,7 +82,7 @@ def heat(
         The state is saved in this .npz or .gofd file at the end. SIGUSR1, SIGTERM, Ctrl-C, or a
         file with its name plus ".stop", save it after the step under way and raise `Interrupted`.
     checkpoint_every : float
-        It is also saved after so many seconds.
+        It is also saved at this interval, in seconds.
     resume : bool or path
         The run goes on from `checkpoint`, or from this file, on any number of ranks.
     **options
@@ -107,12 +107,11 @@ def heat(
     comm = mesh.comm
     source = inputs.source(f, f_field, 0.0, timed=True)
     start = inputs.data("u0", u0)
-    points = PointSources.of(local_mesh_of(mesh), sources)
-    term = Nonlinearity.of(comm, nonlinear, mesh.dim, inputs.s, timed=True)
+    terms = inputs.terms(source, sources, nonlinear, timed=True)
     t_end = arguments.positive("t_end", t_end)
     if resume is True and checkpoint is None:
         raise InputError(f"{option('resume')} needs a checkpoint to resume from")
-    resume_from = checkpoint if isinstance(resume, bool) else resume
+    resume_from = (checkpoint if resume is True else resume) or None
     schedule = Schedule(
         t_end=t_end,
         dt=None if dt is None else arguments.positive("dt", dt),
@@ -132,16 +131,14 @@ def heat(
     read = local_mesh_of(mesh).history.files
     written = {"series": series, "checkpoint": checkpoint}
     refuse_overlaps(comm, read, written)
-    refuse_overlaps(comm, [resume_from if resume else None], {"series": series})
+    refuse_overlaps(comm, [resume_from], {"series": series})
     requests = StopRequests(comm, schedule.checkpoint and stop_file(schedule.checkpoint))
-    with (
-        requests.listening(),
-        inputs.set_up(local_mesh_of(inputs.mesh())) as (system, krylov),
-    ):
-        evolution = Evolution(
-            system, krylov.preconditioner, source, points, term, schedule, requests
-        )
-        u = Solution(*evolution.run(start, resume_from if resume else None))
+    with requests.listening():
+        local = local_mesh_of(inputs.mesh())
+        equation = inputs.equation(local, terms)
+        with inputs.set_up(local, equation) as solver:
+            result = solve_heat(solver, equation, start.on(local), resume_from, schedule, requests)
+    u = Solution(*result)
     warn(comm, u.report.warnings)
     return u
 

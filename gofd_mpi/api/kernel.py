@@ -9,6 +9,7 @@ import numpy as np
 from gofd_mpi.common import arguments
 from gofd_mpi.errors import InputError
 from gofd_mpi.lattice.kernels import Kernel
+from gofd_mpi.operators.fractional import Riesz
 from gofd_mpi.parallel.memory import MemoryLimit
 from gofd_mpi.parallel.runtime import MPI
 
@@ -31,7 +32,7 @@ def stiffness(
     s : float
         The order lies between 0 and 1.
     shape : int, or one to three ints
-        So many entries are computed along each axis.
+        The number of entries along each axis.
     kernel : {"exact", "fft", "nufft", "spectral", "modified-spectral"}
         This names the way to compute them. All but the first are the paper's approximations.
     kernel_points : int, optional
@@ -50,7 +51,7 @@ def stiffness(
     >>> gofd.stiffness(0.5, 3).round(4)
     array([ 1.2732, -0.4244, -0.0849])
     """
-    s = arguments.fractional_order(s)
+    operator = Riesz(arguments.fractional_order(s))
     lengths = _lengths(shape)
     method = Kernel(kernel, kernel_points, gauss_points)
     MemoryLimit.of(MPI.COMM_SELF).require(
@@ -58,7 +59,7 @@ def stiffness(
         f"the {kernel} kernel with {' × '.join(map(str, lengths))} entries",
         "Ask for a smaller shape" + " or fewer kernel_points" * (kernel_points is not None),
     )
-    return method.slab(s, lengths, MPI.COMM_SELF)
+    return method.slab(operator, lengths, MPI.COMM_SELF)
 
 
 def _lengths(shape: object) -> list[int]:

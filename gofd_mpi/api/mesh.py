@@ -27,6 +27,8 @@ from gofd_mpi.mesh.parts import assemble
 from gofd_mpi.mesh.refinement import refine, require_memory
 from gofd_mpi.mesh.repair import clean, from_arrays
 from gofd_mpi.mesh.repair.raw import from_meshio, is_meshio_mesh
+from gofd_mpi.operators.base import Operator
+from gofd_mpi.operators.fractional import Riesz
 from gofd_mpi.parallel.collective import collective, fail_together, on_root
 from gofd_mpi.parallel.memory import MemoryLimit
 from gofd_mpi.parallel.runtime import MPI
@@ -208,7 +210,7 @@ class Mesh:
     def __reduce__(self) -> tuple[Any, ...]:
         local = self._local_mesh
         fields = {f"user {name}": values for name, values in local.fields.items()}
-        zero = MeshFunction(local.with_fields(v=np.zeros(len(local.ids)), **fields), 0.5)
+        zero = MeshFunction(local.with_fields(v=np.zeros(len(local.ids)), **fields))
         return Mesh._unpickled, (packed(zero, asdict(local.history), "Mesh"),)
 
     def __copy__(self, _: object = None) -> Mesh:
@@ -297,8 +299,14 @@ def adapt(mesh: Mesh, s: float, *, min_height: float | None = None) -> Mesh:
     >>> bool(np.diff(np.sort(mesh.gather()[0][:, 0])).min() < 0.05)
     True
     """
+    return adapted_for(Riesz(arguments.fractional_order(s)), mesh, min_height)
+
+
+@collective
+def adapted_for(operator: Operator, mesh: Mesh, min_height: float | None) -> Mesh:
+    """Return the mesh that `adapt` gives, for the solutions of any operator."""
     local = local_mesh_of(mesh)
-    s = arguments.fractional_order(s)
     min_height = None if min_height is None else arguments.positive("min_height", min_height)
     start = time.perf_counter()
-    return Mesh._wrap(adaptation.adapt(local, s, min_height).made_since(start, is_adapted=True))
+    adapted = adaptation.adapt(local, operator.boundary_exponent, min_height)
+    return Mesh._wrap(adapted.made_since(start, is_adapted=True))

@@ -1,13 +1,20 @@
 """Pickles hold the bytes of a saved solution, and so have its format's version and migrations."""
 
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
+from gofd_mpi.data import exterior, formulas
 from gofd_mpi.errors import InputError
 from gofd_mpi.io import write as output
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.parallel.runtime import MPI
+
+# The pickle of a sum of solutions with callable exterior data names the classes of those data. This
+# module is loaded before any such name is looked up, and lets their earlier homes be found.
+sys.modules["gofd_mpi.problems.exterior"] = exterior
+sys.modules["gofd_mpi.discretisation.coefficients"] = formulas
 
 
 def packed(function: MeshFunction, metadata: dict[str, Any], kind: str) -> bytes:

@@ -14,8 +14,10 @@ from gofd_mpi.api.mesh import Mesh
 from gofd_mpi.api.pickling import packed, unpacked
 from gofd_mpi.api.points import Points
 from gofd_mpi.common import arguments
+from gofd_mpi.data.base import DataLike
 from gofd_mpi.data.exterior import Exterior
-from gofd_mpi.data.functions import Data, Distributed, point_function
+from gofd_mpi.data.fields import Distributed
+from gofd_mpi.data.formulas import point_function
 from gofd_mpi.errors import InputError
 from gofd_mpi.io import write as output
 from gofd_mpi.io.write.destination import PathLike
@@ -23,6 +25,7 @@ from gofd_mpi.mesh import combination
 from gofd_mpi.mesh.distribution import gather
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.mesh.gradient import Gradient
+from gofd_mpi.operators.fractional import Riesz
 from gofd_mpi.parallel.collective import collective, fail_together
 from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.runtime import MPI
@@ -74,7 +77,8 @@ class Solution(Distributed):
         self._exterior = exterior
         self._mode = mode
         self._comm = function.mesh.comm
-        self.s = function.s
+        self._operator = Riesz(report.s)
+        self.s = report.s
         self.report = report
         self.mesh = Mesh._wrap(function.mesh.with_fields())
 
@@ -230,9 +234,9 @@ class Solution(Distributed):
         given = self.report.options
         options = Options(**{name: given[name] for name in _METHOD if name in given})
         with RunContext(self._comm) as context:
-            return energy(context, self._function, self._exterior, options)
+            return energy(context, self._operator, self._function, self._exterior, options)
 
-    def l2_error(self, exact: Data) -> float:
+    def l2_error(self, exact: DataLike) -> float:
         """Measure the distance from u to another function.
 
         Parameters
@@ -254,7 +258,7 @@ class Solution(Distributed):
         if isinstance(exact, Distributed) and self._comm.size > 1:
             return self._distance_to(exact)
         with fail_together(self._comm):
-            function = point_function("exact", exact, self.mesh.dim, self.s)
+            function = point_function("exact", exact, self.mesh.dim, self._operator.constants)
         return self._function.l2_distance(function)
 
     def write(self, path: PathLike) -> None:
@@ -343,7 +347,8 @@ class Solution(Distributed):
         cls, function: MeshFunction, metadata: dict[str, Any], mode: int = 0, exterior: Any = None
     ) -> Solution:
         report = report_from_dict(metadata.get("report", {}))
-        outside = Exterior.from_options(function.mesh, function.s, report.options, exterior)
+        constants = Riesz(report.s).constants
+        outside = Exterior.from_options(function.mesh, constants, report.options, exterior)
         return cls(function, report, outside, mode)
 
     @cached_property
@@ -363,9 +368,16 @@ class Solution(Distributed):
 
     def _combined(self, own: float, other: Solution, theirs: float) -> Solution:
         """Return own · self + theirs · other."""
-        terms = [(own, self), (theirs, other)][: 1 + bool(theirs)]
+        if other._operator != self._operator:
+            raise InputError(
+                f"solutions for {self._operator} and {other._operator} have no sum in either's "
+                "basis. Compare them with u.l2_error(other), or at points"
+            )
+        terms = [(own, self), (theirs, other)] if theirs else [(own, self)]
         function = combination.add(self._function.mesh, [(a, u._function) for a, u in terms])
-        exterior = Exterior.sum(function.mesh, self.s, [(a, u._exterior) for a, u in terms])
+        exterior = Exterior.sum(
+            function.mesh, self._operator.constants, [(a, u._exterior) for a, u in terms]
+        )
         options = {name: x for name, x in self.report.options.items() if name in _METHOD}
         report = replace(
             self.report,

@@ -7,31 +7,31 @@ from typing import Any
 from gofd_mpi.api.inputs import Inputs
 from gofd_mpi.api.mesh import Mesh, local_mesh_of
 from gofd_mpi.api.solution import Solution
+from gofd_mpi.data.base import DataLike
 from gofd_mpi.data.exterior import Exterior
-from gofd_mpi.data.functions import Data
-from gofd_mpi.data.point_sources import PointSources, Sources
-from gofd_mpi.equations.nonlinear import Nonlinearity, Term
+from gofd_mpi.data.point_sources import Sources
+from gofd_mpi.equations.nonlinear import NonlinearLike
 from gofd_mpi.estimates.goals import SolutionGoal
 from gofd_mpi.estimates.tolerance import refine_until
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.log import warn
-from gofd_mpi.problems.steady import SteadyProblem, solve_steady
+from gofd_mpi.problems.steady import solve_steady
 
 
 @collective
 def solve(
     mesh: Mesh,
     s: float,
-    f: Data = None,
+    f: DataLike = None,
     *,
     f_field: str | None = None,
     sources: Sources = None,
-    exterior: Data = None,
+    exterior: DataLike = None,
     exterior_radius: float | None = None,
     exterior_limit: float | None = None,
-    nonlinear: Term = None,
-    guess: Data = None,
-    obstacle: Data = None,
+    nonlinear: NonlinearLike = None,
+    guess: DataLike = None,
+    obstacle: DataLike = None,
     tol: float | None = None,
     **options: Any,
 ) -> Solution:
@@ -81,19 +81,18 @@ def solve(
     1.02
     """
     inputs = Inputs(mesh, s, options)
-    source = inputs.source(f, f_field, default=1.0)
-    points = PointSources.of(local_mesh_of(mesh), sources)
-    term = Nonlinearity.of(mesh.comm, nonlinear, mesh.dim, inputs.s)
-    start = None if guess is None else inputs.data("guess", guess)
-    floor = None if obstacle is None else inputs.data("obstacle", obstacle)
+    terms = inputs.terms(inputs.source(f, f_field, default=1.0), sources, nonlinear)
+    start = inputs.optional_data("guess", guess)
+    psi = inputs.optional_data("obstacle", obstacle)
     local = local_mesh_of(inputs.mesh())
-    outside = Exterior.of(local, inputs.s, exterior, exterior_radius, exterior_limit)
-    problem = SteadyProblem(source, outside, points, term, start, floor)
+    constants = inputs.operator.constants
+    outside = Exterior.of(local, constants, exterior, exterior_radius, exterior_limit)
+    equation = inputs.equation(local, terms, outside, psi)
     if tol is None:
-        with inputs.set_up(local) as (system, krylov):
-            u, report, *_ = solve_steady(system, krylov, problem, local)
+        with inputs.set_up(local, equation) as solver:
+            u, report, *_ = solve_steady(solver, equation, start and start.on(local))
     else:
-        goal = SolutionGoal(inputs.set_up, problem, tol)
-        (u,), report, _ = refine_until(tol, goal, local, inputs.s, inputs.options)
+        goal = SolutionGoal(inputs.set_up, equation, start, tol)
+        (u,), report, _ = refine_until(tol, goal, local, inputs.options)
     warn(mesh.comm, report.warnings)
     return Solution(u, report, outside)

@@ -6,26 +6,30 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from gofd_mpi.api.inputs import set_up
+from gofd_mpi.api.inputs import Statement
 from gofd_mpi.api.mesh import Mesh, local_mesh_of
 from gofd_mpi.api.solution import Solution
 from gofd_mpi.common import arguments
+from gofd_mpi.data.base import DataLike
+from gofd_mpi.data.density import Density
 from gofd_mpi.data.exterior import Exterior
-from gofd_mpi.data.functions import Data, interpret
-from gofd_mpi.data.point_sources import PointSources, Sources
-from gofd_mpi.data.rough import Density
-from gofd_mpi.discretisation.system import System
-from gofd_mpi.equations.nonlinear import Nonlinearity, Term
+from gofd_mpi.data.point_sources import Sources
+from gofd_mpi.discretisation.discretise import Discretisation
+from gofd_mpi.discretisation.transfer import function_of
+from gofd_mpi.equations.equation import Equation
+from gofd_mpi.equations.nonlinear import NonlinearLike
 from gofd_mpi.errors import GofdError, InputError
+from gofd_mpi.operators.fractional import Riesz
 from gofd_mpi.parallel.algebra import Resources, close_when_dropped
 from gofd_mpi.parallel.collective import collective, fail_together
 from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.log import warn
 from gofd_mpi.parallel.runtime import PETSc
 from gofd_mpi.planning.options import Options
-from gofd_mpi.problems.steady import SteadyProblem, solve_steady
+from gofd_mpi.problems.setup import set_up
+from gofd_mpi.problems.steady import solve_steady
 from gofd_mpi.reports.record import Record
-from gofd_mpi.solvers.linear import Krylov
+from gofd_mpi.solvers.linear import LinearSolver
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -58,33 +62,35 @@ class Solver:
     [0.64 1.27]
     """
 
-    def __init__(self, mesh: Mesh, s: float, *, c: Data = 0.0, **options: Any) -> None:
+    def __init__(self, mesh: Mesh, s: float, *, c: DataLike = 0.0, **options: Any) -> None:
         local = local_mesh_of(mesh)
         with fail_together(local.comm):
-            s = arguments.fractional_order(s)
+            operator = Riesz(arguments.fractional_order(s))
             checked = Options.from_keywords(options)
-        reaction, local = interpret("c", c, local, s)
+        statement = Statement(local, operator)
+        self._linear_part = Equation(operator, statement.linear_terms(c))
         self._comm = local.comm
         self._context = RunContext(local.comm)
         close_when_dropped(local.comm, self, self._context)
-        self._parts: tuple[System, Krylov] | None = None
+        self._solver: LinearSolver | None = None
         try:
-            self._parts = set_up(self._context, local, s, reaction, checked)
+            self._solver = set_up(self._context, statement.carrier, self._linear_part, checked)
         except GofdError:
             self.close()
             raise
+        self._stiffness = self._discretisation.matrix(self._solver.stiffness.apply)
 
     def solve(
         self,
-        f: Data = 1.0,
+        f: DataLike = 1.0,
         *,
         sources: Sources = None,
-        exterior: Data = None,
+        exterior: DataLike = None,
         exterior_radius: float | None = None,
         exterior_limit: float | None = None,
-        nonlinear: Term = None,
-        guess: Data = None,
-        obstacle: Data = None,
+        nonlinear: NonlinearLike = None,
+        guess: DataLike = None,
+        obstacle: DataLike = None,
     ) -> Solution:
         """Solve (−Δ)^s u + c u + N(x, u) = f.
 
@@ -106,43 +112,41 @@ class Solver:
         >>> v.report.outer_iterations < u.report.outer_iterations
         True
         """
-        system, krylov = self._open()
-        mesh = system.input_mesh
-        s = system.s
-        given = {}
-        for name, data in {"f": f, "guess": guess, "obstacle": obstacle}.items():
-            if data is not None or name == "f":
-                given[name], mesh = interpret(name, data, mesh, s)
-        outside = Exterior.of(mesh, s, exterior, exterior_radius, exterior_limit)
-        points = PointSources.of(mesh, sources)
-        term = Nonlinearity.of(mesh.comm, nonlinear, mesh.dim, s)
-        problem = SteadyProblem(exterior=outside, sources=points, nonlinearity=term, **given)
-        function, report, *_ = solve_steady(system, krylov, problem, mesh)
-        u = Solution(function, report, outside)
-        warn(system.comm, u.report.warnings)
-        return u
+        statement = self._statement()
+        operator = statement.operator
+        terms = statement.terms(statement.data("f", f), sources, nonlinear)
+        start = statement.optional_data("guess", guess)
+        psi = statement.optional_data("obstacle", obstacle)
+        outside = Exterior.of(
+            statement.carrier, operator.constants, exterior, exterior_radius, exterior_limit
+        )
+        equation = Equation(operator, terms + self._linear_part.terms, outside, psi)
+        function, report, *_ = solve_steady(self._open(), equation, start)
+        warn(self._comm, report.warnings)
+        return Solution(function, report, outside)
 
     @property
     def stiffness(self) -> PETSc.Mat:
         """The symmetric matrix of (−Δ)^s + c, which the solver owns."""
-        return self._open()[0].stiffness
+        self._open()
+        return self._stiffness
 
     @property
     def mass(self) -> PETSc.Mat:
         """The symmetric matrix of the L² product, which the solver owns."""
-        return self._open()[0].mass
+        return self._discretisation.mass
 
     @property
     def preconditioner(self) -> PETSc.PC:
         """An approximate inverse of `stiffness`, which the solver owns."""
-        return self._open()[1].pc
+        return self._open().pc
 
     @property
     def boxes(self) -> list[np.ndarray]:
         """For each level of the overlay, the (boxes, 2^d, d) corners of its boxes."""
-        return self._open()[0].overlay.corners()
+        return self._discretisation.samples.overlay.corners()
 
-    def load(self, f: Data = 1.0, *, u: PETSc.Vec | None = None) -> PETSc.Vec:
+    def load(self, f: DataLike = 1.0, *, u: PETSc.Vec | None = None) -> PETSc.Vec:
         """Integrate a function against the basis.
 
         Parameters
@@ -164,18 +168,18 @@ class Solver:
         ...     solver.load("1 + x").array.shape
         (21,)
         """
-        system, _ = self._open()
-        if u is not None:
-            if not callable(nonlinear := f):
-                raise InputError("with u, f must be a callable on points and the values of u")
-            values = system.values(self._checked(u))
-            f = lambda points: nonlinear(points, values)  # noqa: E731
-        source, mesh = interpret("f", f, system.input_mesh, system.s)
-        if u is not None:
-            return system.load(Density(system.sample(source)), system.space.vector())
-        density = system.density(source, mesh=mesh)
-        warn(system.comm, [diagnostic.text for diagnostic in density.diagnostics])
-        return system.load(density, system.space.vector())
+        discretisation = self._discretisation
+        space = discretisation.space
+        if u is None:
+            density = self._statement().data("f", f).density(discretisation)
+            warn(self._comm, [diagnostic.text for diagnostic in density.diagnostics])
+        elif callable(f):
+            values = space.values(self._checked(u))
+            source = self._statement().data("f", lambda points: f(points, values))
+            density = Density(source.at_samples(space.samples))
+        else:
+            raise InputError("with u, f must be a callable on points and the values of u")
+        return density.load(space, space.vector())
 
     def solution(self, u: PETSc.Vec | np.ndarray) -> Solution:
         """Turn a vector of unknowns, whose entries are not values of u, into a function.
@@ -196,19 +200,19 @@ class Solver:
         ...     solver.solution(solver.stiffness.createVecRight()).integral()
         0.0
         """
-        system, krylov = self._open()
+        space = self._discretisation.space
         self._context.faults.raise_any()
         with Resources() as resources:
             if isinstance(u, np.ndarray):
                 entries = u
-                u = resources.keep(system.space.vector())
+                u = resources.keep(space.vector())
                 with fail_together(self._comm):
-                    if entries.size != system.space.owned or entries.dtype.kind not in "iuf":
-                        raise InputError(f"u must have {system.space.owned} real entries here")
+                    if entries.size != space.owned or entries.dtype.kind not in "iuf":
+                        raise InputError(f"u must have {space.owned} real entries here")
                 u.array[:] = entries.ravel()
-            function = system.function(self._checked(u))
+            function = function_of(space, space.vertex_values(self._checked(u)))
         return Solution(
-            function, Record(system, krylov.preconditioner, "custom").report(function, [])
+            function, Record(self._open(), self._linear_part, "custom").report(function, [])
         )
 
     def as_linear_operator(self, name: str = "stiffness") -> LinearOperator:
@@ -234,15 +238,15 @@ class Solver:
         """
         from scipy.sparse.linalg import LinearOperator
 
-        system, _ = self._open()
+        discretisation = self._discretisation
         arguments.choice("the operator's name", name, ("stiffness", "mass", "preconditioner"))
         if self._comm.size > 1:
             raise InputError(
                 "SciPy works on one rank only. Use the solver's PETSc objects, or make the mesh "
                 "with comm=MPI.COMM_SELF"
             )
-        x = system.vector()
-        y = system.vector()
+        x = discretisation.vector()
+        y = discretisation.vector()
 
         def product(vector: np.ndarray) -> np.ndarray:
             if np.iscomplexobj(vector):
@@ -253,7 +257,7 @@ class Solver:
             self._context.faults.raise_any()
             return y.array_r.copy()
 
-        return LinearOperator((system.unknowns,) * 2, product, product, dtype=float)
+        return LinearOperator((discretisation.space.size,) * 2, product, product, dtype=float)
 
     def close(self) -> None:
         """Free the PETSc objects and the plans. Solutions stay valid.
@@ -266,31 +270,39 @@ class Solver:
         <Solver: closed>
         """
         self._context.close()
-        self._parts = None
+        self._solver = None
 
     def __enter__(self) -> Solver:
         return self
 
     def __exit__(self, *failure: Any) -> None:
         self._context.__exit__(*failure)
-        self._parts = None
+        self._solver = None
 
     def __reduce__(self) -> NoReturn:
         raise InputError("a Solver cannot be pickled; pickle its mesh, and make another from that")
 
     def __repr__(self) -> str:
-        if not self._parts:
+        if not self._solver:
             return "<Solver: closed>"
-        system, _ = self._parts
+        discretisation = self._discretisation
+        space = discretisation.space
         return (
-            f"<Solver: s = {system.s:g}, {system.options.basis} basis, {system.unknowns:,} "
-            f"unknowns in the {system.space.name} space, grid {system.grid}>"
+            f"<Solver: {discretisation.operator}, {discretisation.options.basis} basis, "
+            f"{space.size:,} unknowns in the {space.name} space, grid {space.mesh.grid}>"
         )
 
-    def _open(self) -> tuple[System, Krylov]:
-        if not self._parts:
+    def _open(self) -> LinearSolver:
+        if not self._solver:
             raise InputError("the solver is closed")
-        return self._parts
+        return self._solver
+
+    @property
+    def _discretisation(self) -> Discretisation:
+        return self._open().discretisation
+
+    def _statement(self) -> Statement:
+        return Statement(self._discretisation.input_mesh, self._discretisation.operator)
 
     def _checked(self, u: PETSc.Vec) -> PETSc.Vec:
         with fail_together(self._comm):

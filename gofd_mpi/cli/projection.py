@@ -19,7 +19,7 @@ from gofd_mpi.cli.job import load_mesh
 from gofd_mpi.cli.survey import sizes_of_solve, survey_mesh, survey_solve
 from gofd_mpi.common import arguments
 from gofd_mpi.common.arguments import SHAPES
-from gofd_mpi.discretisation.resolution import Search
+from gofd_mpi.discretisation.bases import make_basis
 from gofd_mpi.errors import ResourceError
 from gofd_mpi.lattice.covering import MAX_BOX_POINTS
 from gofd_mpi.lattice.grid import Grid
@@ -27,17 +27,20 @@ from gofd_mpi.lattice.overlay import Overlay
 from gofd_mpi.mesh.builtin import mesh_shape, shape_divisions
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.mesh.refinement import refine
+from gofd_mpi.operators.base import Operator
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.memory import MemoryLimit
 from gofd_mpi.parallel.routing import Rendezvous
 from gofd_mpi.parallel.runtime import MPI
 from gofd_mpi.planning.options import Options
-from gofd_mpi.planning.spacing import POINTS_PER_VERTEX, GridPlan, plan_grid
+from gofd_mpi.planning.plan import Plan, make_plan
+from gofd_mpi.planning.spacing import POINTS_PER_VERTEX
 from gofd_mpi.shapes import DEFAULT_H
 
-# These are matters of taste.
-_SAMPLE_CELLS = 2**19  # A sample has at most so many cells, unless the file has more.
-_SURVEY_BYTES_PER_CELL = 400  # A mesh is made only if so much fits, which allows for its survey.
+# A sample has at most this many cells, unless the file has more. A larger one takes longer, and a
+# smaller one says less about the boxes of the levels.
+_SAMPLE_CELLS = 2**19
+_SURVEY_BYTES_PER_CELL = 400  # A mesh is made only if this fits, which allows for its survey.
 _MAX_CELLS = 1e15  # A larger mesh is refused as any solve would refuse it.
 
 
@@ -63,20 +66,20 @@ def survey_or_project(args: argparse.Namespace, comm: MPI.Comm = MPI.COMM_WORLD)
     is_too_large = not limit.allows(_SURVEY_BYTES_PER_CELL * min(cells, _MAX_CELLS) / comm.size)
     if may_project and is_too_large and cells < _MAX_CELLS:
         sample = _sample(local, shape, h, min(cells, _SAMPLE_CELLS))
-        facts = project(local, divisions, sample, inputs.s, inputs.options, ranks)
+        facts = project(local, divisions, sample, inputs.operator, inputs.options, ranks)
     else:
         inputs = Inputs(load_mesh(args), args.s, flags.keywords(args)) if shape else inputs
         mesh = inputs.mesh()
-        facts = survey_mesh(mesh) | survey_solve(mesh, args.s, inputs.options, ranks)
+        facts = survey_mesh(mesh) | survey_solve(mesh, inputs.operator, inputs.options, ranks)
     return facts | {"fields": list(local.fields), "projected": facts.get("projected", False)}
 
 
 def _sample(coarse: LocalMesh, shape: str | None, h: float, cells: int) -> LocalMesh:
-    """Return a mesh that is made as the large one would be, but has at most so many cells."""
+    """Return a mesh that is made as the large one would be, but has at most this many cells."""
     sample = coarse.with_fields()
     if shape:
-        most = max(1, int((cells / coarse.num_cells) ** (1 / coarse.dim)))
-        coarser = h * max(1, shape_divisions(shape, h) / most)
+        max_divisions = max(1, int((cells / coarse.num_cells) ** (1 / coarse.dim)))
+        coarser = h * max(1, shape_divisions(shape, h) / max_divisions)
         sample = mesh_shape(shape, coarser, coarse.comm, MemoryLimit.of(coarse.comm))
     while sample.num_cells * 2**coarse.dim <= cells:
         sample = refine(sample)
@@ -85,7 +88,12 @@ def _sample(coarse: LocalMesh, shape: str | None, h: float, cells: int) -> Local
 
 @collective
 def project(
-    coarse: LocalMesh, divisions: int, sample: LocalMesh, s: float, options: Options, ranks: int
+    coarse: LocalMesh,
+    divisions: int,
+    sample: LocalMesh,
+    operator: Operator,
+    options: Options,
+    ranks: int,
 ) -> dict[str, Any]:
     """Return the facts of a mesh with its edges cut into `divisions`, given a sample of it."""
     cells = coarse.num_cells * divisions**coarse.dim
@@ -93,7 +101,9 @@ def project(
     finer = (cells / sample.num_cells) ** (1 / coarse.dim)
     facts = survey_mesh(Mesh._wrap(sample))
 
-    plan = plan_grid(sample, s, replace(options, max_memory=None))
+    plan = make_plan(
+        sample, make_basis(options.basis, operator).needs, replace(options, max_memory=None)
+    )
     overlay = _scaled(plan, finer, vertices)
     unlimited = MemoryLimit(math.inf, "no limit")
     budget = replace(plan.budget, cells=cells, ranks=ranks, limit=unlimited)
@@ -148,11 +158,11 @@ class _ScaledLevels(Overlay):
         return min(round(self.growth * super().largest_box), MAX_BOX_POINTS[len(self.grid.shape)])
 
 
-def _scaled(plan: GridPlan, finer: float, vertices: int) -> Overlay:
-    """Return the overlay for a mesh of so many vertices, which is `finer` than the plan's."""
-    overlay = Search(plan).overlay
+def _scaled(plan: Plan, finer: float, vertices: int) -> Overlay:
+    """Return the overlay for a mesh with this many vertices, which is `finer` than the plan's."""
+    overlay = plan.overlay
     rule = plan.budget.options.spacing
-    mesh = plan.mesh
+    mesh = plan.grids.mesh
     grid = overlay.grid
     if not isinstance(rule, str):
         return overlay
@@ -167,6 +177,6 @@ def _scaled(plan: GridPlan, finer: float, vertices: int) -> Overlay:
             for count in (vertices, mesh.num_vertices)
         )
         # The number of vertices sets the spacing, unless small cells ask for less and may have it.
-        if not plan.resolves or grid.spacing * (1 + 1 / grid.shape[0]) >= usual_in_sample:
+        if not plan.grids.resolves or grid.spacing * (1 + 1 / grid.shape[0]) >= usual_in_sample:
             spacing = min(usual, grid.spacing)
-    return Overlay(Grid.fitted(grid.box, spacing, plan.basis.inset))
+    return Overlay(Grid.fitted(grid.box, spacing, plan.budget.needs.inset))

@@ -4,20 +4,24 @@ from dataclasses import replace
 from typing import Any
 
 from gofd_mpi.api.mesh import Mesh
-from gofd_mpi.discretisation.resolution import Search
+from gofd_mpi.discretisation.bases import make_basis
+from gofd_mpi.discretisation.resolution import resolve
 from gofd_mpi.lattice.decomposition import useful_ranks
 from gofd_mpi.lattice.overlay import Overlay
 from gofd_mpi.mesh.geometry import qualities
+from gofd_mpi.operators.base import Operator
 from gofd_mpi.parallel.collective import collective, global_min, global_sum
 from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.memory import BASELINE_BYTES
 from gofd_mpi.planning.budget import Budget
 from gofd_mpi.planning.options import Options
-from gofd_mpi.planning.spacing import plan_grid, smallest_height
+from gofd_mpi.planning.plan import make_plan
+from gofd_mpi.planning.spacing import smallest_height
 
 FORMAT_VERSION = 1
 
-_MAX_BYTES_TO_SETTLE = 2**30  # By taste, a grid that needs more is not tried out.
+# A grid that needs more is not tried out, since that would take about as long as the solve.
+_MAX_BYTES_TO_SETTLE = 2**30
 
 
 @collective
@@ -44,22 +48,23 @@ def survey_mesh(mesh: Mesh) -> dict[str, Any]:
 
 
 @collective
-def survey_solve(mesh: Mesh, s: float, options: Options, ranks: int) -> dict[str, Any]:
-    """Return the grid and the memory of a solve on so many ranks, without solving.
+def survey_solve(mesh: Mesh, operator: Operator, options: Options, ranks: int) -> dict[str, Any]:
+    """Return the grid and the memory of a solve on this many ranks, without solving.
 
     Where that is cheap, the grid is tried as a solve would try it, which also settles the space.
     """
-    plan = plan_grid(mesh._local_mesh, s, options)
-    search = Search(plan)
+    basis = make_basis(options.basis, operator)
+    plan = make_plan(mesh._local_mesh, basis.needs, options)
     budget = plan.budget
     space = None
     warnings = []
-    if budget.fits(search.overlay) and budget.bytes_per_rank(search.overlay) < _MAX_BYTES_TO_SETTLE:
+    if budget.fits(plan.overlay) and budget.bytes_per_rank(plan.overlay) < _MAX_BYTES_TO_SETTLE:
         with RunContext(mesh.comm) as context:
-            found = search.resolve(context)
+            found = resolve(context, plan, basis)
+        plan = found.plan
         space = found.space.name
         warnings = [diagnostic.text for diagnostic in found.diagnostics]
-    return sizes_of_solve(search.overlay, replace(budget, ranks=ranks)) | {
+    return sizes_of_solve(plan.overlay, replace(budget, ranks=ranks)) | {
         "space": space,
         "warnings": warnings,
     }

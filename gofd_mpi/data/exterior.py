@@ -1,9 +1,7 @@
-"""Non-zero exterior data: u = G + u₀, where G is g outside the domain and piecewise linear in it.
-
-u₀ then solves the usual problem, with f less the operator applied to G.
-"""
+"""Exterior data: the values of u outside the domain."""
 
 import pickle
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NoReturn
@@ -12,34 +10,25 @@ import numpy as np
 
 from gofd_mpi.common import arguments
 from gofd_mpi.common.messages import Concern, Diagnostic, option
-from gofd_mpi.data.functions import Data, Distributed, PointFunction, point_function
-from gofd_mpi.data.rough import Density
-from gofd_mpi.data.surroundings import Surroundings
-from gofd_mpi.discretisation.ghosted import GhostedMesh
-from gofd_mpi.discretisation.laplace import harmonic_extension
-from gofd_mpi.discretisation.samples import Samples
-from gofd_mpi.discretisation.system import System
+from gofd_mpi.data.base import DataLike
+from gofd_mpi.data.fields import Distributed
+from gofd_mpi.data.formulas import PointFunction, point_function
 from gofd_mpi.errors import InputError
-from gofd_mpi.lattice.exterior import apply_with_exterior
 from gofd_mpi.lattice.grid import Box
 from gofd_mpi.mesh.local import LocalMesh
-from gofd_mpi.parallel.collective import (
-    collective,
-    fail_together,
-    global_any,
-    global_max,
-    global_min,
-)
+from gofd_mpi.operators.base import Operator
+from gofd_mpi.parallel.collective import collective, fail_together, global_max
 from gofd_mpi.parallel.runtime import MPI
 
-# All are matters of taste.
-_DIFFERENCE = 1e-6  # A gradient's differences take steps of this part of the domain's size.
-_LONGEST_SUM = 200  # A longer sum of expressions is kept as a callable.
-_DEFAULT_RADIUS = 64  # The data are sampled out to so many diagonals of the bounding box.
+# A gradient's central differences take steps of this fraction of the domain's size, which about
+# balances their rounding and truncation errors.
+_DIFFERENCE = 1e-6
+_LONGEST_SUM = 200  # A sum of expressions with more characters is kept as a callable.
+# The data are sampled out to this many diagonals of the bounding box. Each doubling costs another
+# shell, and divides what is cut off by 2^(2s).
+_DEFAULT_RADIUS = 64
 _MIN_RADIUS_FOR_GROWTH = 8  # Within fewer diagonals than this, growth cannot be judged.
 _MIN_GROWTH = 1.2  # Less than this over two doublings of the radius may be an oscillation.
-_MAX_ROUGH_POINTS = 2**12  # With more of them, the samples of a far shell are good on average.
-_WORST_INTERPOLATION = 0.05  # g is used inside if it is resolved to this part of its range.
 
 
 @dataclass(frozen=True)
@@ -54,7 +43,12 @@ class Exterior:
     @classmethod
     @collective
     def of(
-        cls, mesh: LocalMesh, s: float, g: Data, radius: float | None, limit: float | None
+        cls,
+        mesh: LocalMesh,
+        constants: Mapping[str, float],
+        g: DataLike,
+        radius: float | None,
+        limit: float | None,
     ) -> "Exterior | None":
         """Check a user's arguments, and fill in the defaults. Without g there are no such data."""
         if g is None and (radius, limit) != (None, None):
@@ -69,7 +63,7 @@ class Exterior:
         diagonal = float(np.linalg.norm(upper - lower))
         reach = global_max(mesh.comm, np.linalg.norm(mesh.points - centre, axis=1))
         with fail_together(mesh.comm):
-            function = point_function("exterior", g, mesh.dim, s)
+            function = point_function("exterior", g, mesh.dim, constants)
             if radius is None:
                 radius = _DEFAULT_RADIUS * diagonal
             radius = arguments.positive("exterior_radius", radius, below=1e15 * diagonal)
@@ -85,29 +79,38 @@ class Exterior:
     @classmethod
     @collective
     def from_options(
-        cls, mesh: LocalMesh, s: float, options: dict[str, Any], g: Data = None
+        cls,
+        mesh: LocalMesh,
+        constants: Mapping[str, float],
+        options: dict[str, Any],
+        g: DataLike = None,
     ) -> "Exterior | None":
         """Undo `as_options`, which cannot keep a callable g."""
         if "exterior" not in options:
             return None
         radius = options.get("exterior_radius")
         limit = options.get("exterior_limit")
-        return cls.of(mesh, s, options["exterior"] or g or _not_stored, radius, limit)
+        return cls.of(mesh, constants, options["exterior"] or g or _not_stored, radius, limit)
 
     @classmethod
     @collective
     def sum(
-        cls, mesh: LocalMesh, s: float, terms: list[tuple[float, "Exterior | None"]]
+        cls,
+        mesh: LocalMesh,
+        constants: Mapping[str, float],
+        terms: list[tuple[float, "Exterior | None"]],
     ) -> "Exterior | None":
         """Return the sum of these multiples, as an expression if it can be one."""
         if not (given := [(factor, data) for factor, data in terms if data]):
             return None
         radii = {data.radius for _, data in given}
-        g: Data = partial(_sum_of, given)
+        g: DataLike = partial(_sum_of, given)
         if len(radii) == 1 and all(data.g.text for _, data in given):
             text = " + ".join(f"{factor!r} * ({data.g.text})" for factor, data in given)
             g = text if len(text) < _LONGEST_SUM else g
-        return cls.of(mesh, s, g, max(radii), sum(factor * data.limit for factor, data in given))
+        return cls.of(
+            mesh, constants, g, max(radii), sum(factor * data.limit for factor, data in given)
+        )
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Return the values at (n, d) points outside the domain."""
@@ -121,7 +124,7 @@ class Exterior:
         steps = _DIFFERENCE * size * np.eye(points.shape[1])
         return np.transpose([(self(points + h) - self(points - h)) / (2 * h.max()) for h in steps])
 
-    def picklable(self) -> Data:
+    def picklable(self) -> DataLike:
         """Return g if it is a callable that can be pickled, and else None."""
         try:
             pickle.dumps(self.g.evaluate)
@@ -138,7 +141,7 @@ class Exterior:
         }
 
     @collective
-    def diagnose(self, comm: MPI.Comm, s: float, box: Box) -> tuple[Diagnostic, ...]:
+    def diagnose(self, comm: MPI.Comm, operator: Operator, box: Box) -> tuple[Diagnostic, ...]:
         """Warn if the data grow so fast that the problem may have no solution."""
         size = replace(self.g, evaluate=lambda x: abs(self.g(x)), constant=None)
         if self.radius < _MIN_RADIUS_FOR_GROWTH * np.linalg.norm(box.extent):
@@ -148,72 +151,7 @@ class Exterior:
             near, far = (_mean_far_out(size, self.centre, r / 2, r) for r in radii)
         text = "the exterior data grow like |x|^(2s) or faster, so u depends on "
         warning = Diagnostic(Concern.ACCURACY, text + option("exterior_radius"))
-        return (warning,) if far > max(0.99 * 4 ** (2 * s), _MIN_GROWTH) * near else ()
-
-
-@collective
-def lift(system: System, exterior: Exterior) -> tuple[np.ndarray, Density]:
-    """Return G at this rank's vertices, and −((−Δ)^s + c) G, which adds to f."""
-    at_vertices = _extend_inwards(system.mesh, system.samples, exterior.g)
-    inside = system.samples.hats @ at_vertices
-    image = operator_on_lift(system, inside, exterior)
-    return at_vertices, image._replace(values=-(image.values + system.reaction * inside))
-
-
-@collective
-def operator_on_lift(system: System, inside: np.ndarray, exterior: Exterior | None) -> Density:
-    """Return (−Δ)^s of the function with these values at the samples, and these data outside."""
-    if not exterior:
-        return Density(system.operator.apply(inside).copy())
-    limit = exterior.limit
-    reach = exterior.radius + float(np.linalg.norm(exterior.centre - system.grid.box.centre))
-
-    # The operator gives 0 on a constant, so the limit may be taken off everywhere.
-    outside = Surroundings(
-        system.mesh, system.s, exterior.g, exterior.centre, exterior.radius, limit
-    )
-    on_base = partial(
-        apply_with_exterior,
-        outside=outside,
-        far_out=partial(outside, most=_MAX_ROUGH_POINTS),
-        radius=reach,
-        admit=system.budget.admit,
-    )
-    effect = system.operator.apply_extended(inside - limit, outside, on_base)
-    return Density(effect.copy(), diagnostics=outside.diagnostics())
-
-
-def _extend_inwards(mesh: GhostedMesh, samples: Samples, g: PointFunction) -> np.ndarray:
-    """Return g at the vertices if the mesh resolves it, and else its harmonic extension.
-
-    Either leads to the same u in the limit, but the latter has a kink, which costs accuracy.
-    """
-    comm = mesh.comm
-    on_boundary = mesh.local.on_boundary
-    points = nudged_outwards(mesh)
-    with fail_together(comm), np.errstate(all="ignore"):
-        values = g(points, finite=False).copy()
-        values[on_boundary] = g(points[on_boundary])
-        errors = abs(g(samples.positions(), finite=False) - samples.hats @ values)
-    if not global_any(comm, not (np.isfinite(values).all() and np.isfinite(errors).all())):
-        least = global_min(comm, values)
-        most = global_max(comm, values)
-        allowed = _WORST_INTERPOLATION * (most - least) + 1e-9 * max(most, -least)
-        if global_max(comm, errors) <= allowed:
-            return values
-    return harmonic_extension(mesh, values)
-
-
-def nudged_outwards(mesh: GhostedMesh) -> np.ndarray:
-    """Return the vertices, those on the boundary moved just past it, where g may jump."""
-    local = mesh.local
-    measures = local.sum_around_vertices(local.cell_measures)
-    centres = [
-        local.sum_around_vertices(local.cell_measures * x[local.cells.T].mean(axis=0)) / measures
-        for x in local.points.T
-    ]
-    outwards = (local.points - np.stack(centres, axis=1)) * local.on_boundary[:, None]
-    return local.points + 1e-9 * mesh.with_ghosts(outwards[: mesh.owned])
+        return (warning,) if far > max(0.99 * 4**operator.order, _MIN_GROWTH) * near else ()
 
 
 def _sum_of(terms: list[tuple[float, Exterior]], points: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gofd_mpi.data.rough import Density, Detail
+from gofd_mpi.data.density import Density, Detail
 from gofd_mpi.discretisation.samples import Samples
 from gofd_mpi.errors import InputError
 from gofd_mpi.mesh.function import CellFinder
@@ -16,7 +16,8 @@ from gofd_mpi.parallel.collective import collective, fail_together, global_min
 #: Each entry is a point, or a pair of a point and its weight. All ranks give the same.
 Sources = Sequence[Any] | np.ndarray | None
 
-_ON_BOUNDARY = 1e-12  # By taste, a point this near the boundary, in cell heights, lies on it.
+# A point this near the boundary, in cell heights, lies on it. The value only allows for rounding.
+_ON_BOUNDARY = 1e-12
 
 
 class PointSources(NamedTuple):
@@ -72,9 +73,11 @@ class PointSources(NamedTuple):
         hats = hats[is_own]
         masses = self.weights[is_own]
         vertices = local.cells[cells]
-        delta = samples.basis.fields(mesh).get("delta")
-        if delta is not None:
-            masses = masses * (hats * delta[vertices]).sum(axis=1) ** samples.basis.s
+        weight = samples.basis.weight
+        fields = weight.own_fields(local.fields)
+        masses = masses * weight.at(
+            {k: (hats * x[vertices]).sum(axis=1) for k, x in fields.items()}
+        )
         loads = np.bincount(vertices.ravel(), (hats * masses[:, None]).ravel(), len(local.points))
         sizes = (math.factorial(mesh.dim) * local.cell_measures[cells]) ** (1 / mesh.dim)
         detail = Detail(abs(masses), sizes, self.points[is_own])

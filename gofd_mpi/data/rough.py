@@ -1,22 +1,20 @@
-"""Data as the system sees them: sampled where they are smooth, and integrated where they are not.
+"""Data on a discretisation: sampled where they are smooth, and integrated where they are not.
 
 docs/method.md explains the split.
 """
 
 import math
-from functools import cached_property, lru_cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gofd_mpi.common.enclosures import Enclosure
 from gofd_mpi.common.messages import Concern, Diagnostic, option
 from gofd_mpi.common.rows import scramble
-from gofd_mpi.data.functions import PointFunction
-from gofd_mpi.discretisation.space import Space
+from gofd_mpi.data.density import Density, Detail
+from gofd_mpi.discretisation.discretise import Discretisation
 from gofd_mpi.integration import rules
 from gofd_mpi.integration.adaptive import Integrals, Region, integrate
-from gofd_mpi.integration.gauges import Cells, Gauge, IntervalGauge, SamplingGauge
+from gofd_mpi.integration.gauges import Gauge
 from gofd_mpi.mesh.function import graded_rule
 from gofd_mpi.mesh.geometry import signed_measures
 from gofd_mpi.parallel.collective import (
@@ -27,80 +25,42 @@ from gofd_mpi.parallel.collective import (
     global_sum,
 )
 
-# All are matters of taste.
-_TOLERANCE = 0.01  # A cell's relative error is this, times √(its size over the domain's).
-# The budget of one integration has these two parts.
+# A cell's integral has this relative error, times √(its size over the domain's). A larger error
+# would show in u, and a smaller one costs pieces along every jump.
+_TOLERANCE = 0.01
+# One integration may use this many pieces, and this many more for each cell. A smaller budget warns
+# of data that it could have resolved, and a larger one takes longer to give up.
 _PIECES = 2**20
 _PIECES_PER_CELL = 2
-# A callable is probed so often, if cells allow.
-_PROBES = 2**18
-_PROBES_IN_TIME = 2**14
-# A probe that is so far off gets its cell a closer look.
-_MISFIT = 0.0515
-_MISFIT_IN_TIME = 0.309
-_WORST_ERROR = 0.01  # A larger relative error of the whole integral gets a warning.
-_OUTLIER = 0.103  # A sample with this part of all the sampled mass may have hit a narrow peak.
-_MILD_SPREAD = 3  # At the boundary, a function may vary by this multiple of its mean size.
-# A spike spans so many rings, and so many means flatten it.
+_MAX_ERROR = 0.01  # A larger relative error of the whole integral gets a warning.
+# A sample with this fraction of all the sampled mass may have hit a narrow peak. It is left out of
+# the data's mean size, or the peak would hide all smaller features.
+_OUTLIER = 0.103
+# A boundary cell is sampled if the data vary on it by at most this multiple of their mean size.
+# Lower values integrate data like dist^s, and so lose the cancellation with the operator's error.
+_MILD_SPREAD = 3
+# A spike in u spans this many rings of cells, and this many means around vertices flatten it. With
+# fewer, a part of the spike's integral stays uncorrected.
 _SPIKE_RINGS = 3
 _SPIKE_SMOOTHINGS = 4
-_WORST_SAMPLING = 0.5  # A hat whose samples miss its integral by this part is left as it is.
-_STRONG_REACTION = 10  # A c of so many times the grid's diagonal hides no smaller one.
+# A hat is not corrected if its samples miss its integral by this fraction, as that would be noise.
+_MAX_SAMPLING_ERROR = 0.5
+# The mean size of c counts as at most this multiple of the grid's diagonal. Without the cap, a wall
+# of huge c would hide a smaller feature elsewhere.
+_STRONG_REACTION = 10
 
-# Samples miss a kink by a part of the hat's mass. In 1D that is derived to be at most ⅛ of the step
-# over the square of their number; a step shows as a sixth of itself in a vertex's mean.
+# Samples miss a kink by a fraction of the hat's mass. In 1D that is at most ⅛ of the step over the
+# square of their number, and a step shows as a sixth of itself in a vertex's mean.
 _KINK_ERROR = 6 / 8
 
-_enclosure = lru_cache(maxsize=8)(Enclosure)
 
+class Integrand(Protocol):
+    """A function whose variation on a simplex can be gauged."""
 
-class Detail(NamedTuple):
-    """What varies within single cells: its (n,) masses, with the cells' sizes and centres."""
+    @property
+    def name(self) -> str: ...
 
-    masses: np.ndarray
-    sizes: np.ndarray
-    centres: np.ndarray
-
-
-class Density(NamedTuple):
-    """A function that is ready to be loaded.
-
-    Attributes
-    ----------
-    values : (samples,) array
-        This is the part that is sampled.
-    loads : (owned vertices,) array or None
-        These are the integrals of the rest against the vertices' functions. It is None on all
-        ranks or on none, and so is `detail`.
-    error : float
-        The integration may be off by this part of ∫ |f|.
-    """
-
-    values: np.ndarray
-    loads: np.ndarray | None = None
-    detail: Detail | None = None
-    diagnostics: tuple[Diagnostic, ...] = ()
-    error: float = 0.0
-
-    def plus(self, other: "Density | None") -> "Density":
-        """Return the sum with another density, if there is one."""
-        if other is None:
-            return self
-        loads = [x.loads for x in (self, other) if x.loads is not None]
-        details = [x.detail for x in (self, other) if x.detail is not None]
-        return Density(
-            self.values + other.values,
-            np.sum(loads, axis=0) if loads else None,
-            Detail(*map(np.concatenate, zip(*details, strict=True))) if details else None,
-            self.diagnostics + other.diagnostics,
-            max(self.error, other.error),
-        )
-
-    def times(self, factor: float) -> "Density":
-        """Return a multiple of this density."""
-        loads = None if self.loads is None else factor * self.loads
-        detail = self.detail and self.detail._replace(masses=abs(factor) * self.detail.masses)
-        return self._replace(values=factor * self.values, loads=loads, detail=detail)
+    def gauge(self, dim: int, t: float, cells: float) -> Gauge: ...
 
 
 class _Rough(NamedTuple):
@@ -115,17 +75,9 @@ class _Rough(NamedTuple):
     error: float
 
 
-def gauge_of(f: PointFunction, dim: int, t: float, probes: float) -> Gauge:
-    """Return the gauge of f at a time. A callable is probed about so many times in each cell."""
-    values = partial(f, t=t, finite=False)
-    if f.expression:
-        return IntervalGauge(values, _enclosure(f.expression, dim), t)
-    return SamplingGauge(values, dim, probes, _MISFIT if f.is_steady else _MISFIT_IN_TIME)
-
-
 def integration_warnings(name: str, error: float, mass: float) -> tuple[Diagnostic, ...]:
     """Return a warning if the integral of the data of this name has too large an error."""
-    if error <= _WORST_ERROR * mass:
+    if error <= _MAX_ERROR * mass:
         return ()
     if math.isinf(error):
         text = f"{name} does not seem to be integrable, so the result may mean nothing; bound it"
@@ -142,14 +94,15 @@ def integration_warnings(name: str, error: float, mass: float) -> tuple[Diagnost
 class Integrator:
     """Finds where data are too rough for the samples of a space, and integrates them there."""
 
-    def __init__(self, space: Space, num_cells: int) -> None:
-        self.comm = space.comm
-        self._space = space
-        self._num_cells = num_cells
-        self._samples = space.samples
-        self._mesh = space.mesh
+    def __init__(self, discretisation: Discretisation) -> None:
+        self.comm = discretisation.comm
+        self._operator = discretisation.operator
+        self._num_cells = discretisation.input_mesh.num_cells
+        self._space = discretisation.space
+        self._samples = discretisation.samples
+        self._mesh = discretisation.space.mesh
 
-    def density(self, f: PointFunction, values: np.ndarray, t: float = 0.0) -> Density:
+    def density(self, f: Integrand, values: np.ndarray, t: float = 0.0) -> Density:
         """Return f ready to be loaded, given its `values` at the samples."""
         gauge = self._gauge(f, t)
         rough, diagnostics = self._find(f.name, gauge, values, 1, np.inf)
@@ -187,47 +140,39 @@ class Integrator:
             return np.bincount(cells.ravel(), by_corner.ravel(), len(values))[: mesh.owned]
 
         exact = np.where(is_near[: mesh.owned], integrals(np.ones(len(values))), np.inf)
-        sampled = mesh.sum_to_owners((samples.measure * samples.weights.weight) @ samples.hats)
+        sampled = mesh.sum_to_owners((samples.measure * samples.weight.values) @ samples.hats)
         excess = sampled / exact - 1
         smooth = values
         for _ in range(_SPIKE_SMOOTHINGS):
             means = np.where(np.isinf(exact), smooth[: mesh.owned], integrals(smooth) / exact)
             smooth = mesh.with_ghosts(means)
-        excess *= mesh.interior & (abs(excess) < _WORST_SAMPLING)
+        excess *= mesh.interior & (abs(excess) < _MAX_SAMPLING_ERROR)
         return values + mesh.with_ghosts(excess) * (values - smooth)
 
-    def reaction(self, c: PointFunction, values: np.ndarray) -> Density:
+    def reaction(self, c: Integrand, values: np.ndarray) -> Density:
         """Return c as values at the samples alone, which have its mass near each vertex."""
         mesh = self._mesh
         samples = self._samples
-        ceiling = _STRONG_REACTION * mesh.grid.spacing ** (-2 * samples.basis.s)
+        ceiling = _STRONG_REACTION * self._operator.rate(mesh.grid.spacing)
         rough, diagnostics = self._find(c.name, self._gauge(c, 0.0), values, 2, ceiling)
         if rough is None:
             return Density(values, diagnostics=diagnostics)
         psi = rough.psi[: mesh.owned]
         hats = samples.hats
-        weights = samples.weights
+        weight = samples.weight
         wanted = self._assemble(rough, rough.moments.sum(axis=2))
-        masses = samples.measure * weights.weight**2 * weights.density * values
+        masses = samples.measure * weight.values**2 * weight.density * values
         sampled, sizes = (mesh.sum_to_owners(x @ hats) for x in (masses, abs(masses)))
         # Scaling the samples keeps a jump sharp. Only what they miss is spread around the vertex.
         changes = np.divide(wanted - sampled, sizes, out=np.zeros(len(psi)), where=sizes > 0)
         changes = np.clip(changes, -1, 1)
         missed = psi * (wanted - sampled - changes * sizes)
         values = values + abs(values) * (hats @ mesh.with_ghosts(psi * changes))
-        values += self._space.deposit(missed) / weights.density
+        values += self._space.deposit(missed) / weight.density
         return Density(values, None, rough.detail, diagnostics)
 
-    @cached_property
-    def cells(self) -> Cells:
-        """The cells that this rank answers for."""
-        local = self._mesh.local
-        cells = local.cells if self.comm.size == 1 else local.cells[self._mesh.owns_cell()]
-        return Cells(local.points, cells)
-
-    def _gauge(self, f: PointFunction, t: float) -> Gauge:
-        probes = (_PROBES if f.is_steady else _PROBES_IN_TIME) / self._num_cells
-        return gauge_of(f, self._mesh.dim, t, probes)
+    def _gauge(self, f: Integrand, t: float) -> Gauge:
+        return f.gauge(self._mesh.dim, t, self._num_cells)
 
     def _find(
         self, name: str, gauge: Gauge, values: np.ndarray, power: int, ceiling: float
@@ -238,14 +183,14 @@ class Integrator:
         """
         comm = self.comm
         mesh = self._mesh
-        cells = self.cells.cells
+        cells = self._mesh.own_cells.cells
         measures = np.broadcast_to(self._samples.measure, len(values))
         masses = abs(values) * measures
         total, volume = global_sum(comm, [masses.sum(), measures.sum()])
         scale = global_sum(comm, masses[masses < _OUTLIER * total].sum()) / volume
         scale = min(scale, ceiling)
         with fail_together(comm):
-            suspects = self._unless_mild(gauge, gauge.suspects(self.cells, scale), scale)
+            suspects = self._unless_mild(gauge, gauge.suspects(self._mesh.own_cells, scale), scale)
         if not global_any(comm, len(suspects)):
             return None, ()
 
@@ -281,7 +226,7 @@ class Integrator:
         Data like dist^s often stem from a solution, and their samples match the operator's.
         """
         local = self._mesh.local
-        cells = self.cells.cells[suspects]
+        cells = self._mesh.own_cells.cells[suspects]
         outer = np.flatnonzero(local.on_boundary[cells].any(axis=1))
         is_mild = np.zeros(len(suspects), bool)
         if len(outer):
@@ -296,11 +241,10 @@ class Integrator:
     def _region(self, cells: np.ndarray, power: int) -> tuple[np.ndarray, Region]:
         """Return the cells with their corners in the order of the ids, and as a region."""
         mesh = self._mesh
-        basis = self._samples.basis
+        weight = self._samples.basis.weight
         local = self._mesh.local
         cells = np.take_along_axis(cells, np.argsort(local.ids[cells], axis=1), axis=1)
         corners = local.points[cells]
-        delta = basis.fields(mesh).get("delta")
         keys = np.zeros(len(cells), np.uint64)
         for ids in local.ids[cells.T]:
             keys = scramble(keys + ids.astype(np.uint64))
@@ -310,8 +254,8 @@ class Integrator:
             )
         )
         tolerances = _TOLERANCE * (measures / mesh.grid.box.measure) ** (0.5 / mesh.dim)
-        at_corners = np.ones(cells.shape) if delta is None else delta[cells]
-        return cells, Region(corners, measures, at_corners, power * basis.s, keys, tolerances)
+        delta = weight.base(local.fields, cells)
+        return cells, Region(corners, measures, delta, power * weight.exponent, keys, tolerances)
 
     def _background(self, gauge: Gauge, rough: _Rough) -> np.ndarray:
         """Return at each vertex the value nearest to 0 that is seen in the cells around it."""
@@ -334,7 +278,7 @@ class Integrator:
         mesh = self._mesh
         samples = self._samples
         measures = np.broadcast_to(samples.measure, len(values))
-        weights = measures * samples.weights.weight
+        weights = measures * samples.weight.values
         is_rough = psi[: mesh.owned] > 0
         volumes, squares, masses, loads = (
             mesh.sum_to_owners(x @ samples.hats)[is_rough]
@@ -353,7 +297,7 @@ class Integrator:
         on_boundary = self._mesh.local.on_boundary[vertices]
         for pattern in np.unique(on_boundary, axis=0):
             group = (on_boundary == pattern).all(axis=1)
-            (points, weights) = graded_rule(tuple(pattern))
+            points, weights = graded_rule(tuple(pattern))
             weighted = (region.delta[group] @ points.T) ** region.power * weights
             moments[group] = np.tensordot(weighted, points[:, :, None] * points[:, None], 1)
         return moments * region.measures[:, None, None]

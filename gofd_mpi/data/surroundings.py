@@ -6,19 +6,23 @@ from typing import Any
 import numpy as np
 
 from gofd_mpi.common.messages import Concern, Diagnostic, option
-from gofd_mpi.data.functions import PointFunction
-from gofd_mpi.data.rough import gauge_of, integration_warnings
+from gofd_mpi.data.formulas import PointFunction
+from gofd_mpi.data.rough import integration_warnings
 from gofd_mpi.discretisation.ghosted import GhostedMesh
 from gofd_mpi.integration import rules
 from gofd_mpi.integration.lattices import hat_means, range_around
+from gofd_mpi.operators.base import Operator
 from gofd_mpi.parallel.collective import collective, fail_together, global_sum
 
-# All are matters of taste.
-# Each ring of the data is sized by so many points, less these.
+# The size of the data on a ring is their mean at this many points, less the largest few, which
+# might have hit a singularity. A size that is too large hides rough places.
 _SIZING_POINTS = 512
 _OUTLIERS = 4
-_HIDDEN = 0.1  # A value this far beyond those of its neighbours, for their size, is a peak's.
-# Among many rough points, one stands out by so many times this quantile.
+# A value next to the boundary belongs to a peak if it exceeds its neighbours' range by this
+# fraction of their size. Lower values warn of plain jumps.
+_HIDDEN = 0.1
+# Among many rough points, one stands out if it exceeds this multiple of this quantile. Lower values
+# average a whole far shell, which takes longer than the solve.
 _USUAL = 0.9
 _UNUSUAL = 4
 
@@ -30,7 +34,7 @@ class Surroundings:
     def __init__(
         self,
         mesh: GhostedMesh,
-        s: float,
+        operator: Operator,
         g: PointFunction,
         centre: np.ndarray,
         radius: float,
@@ -38,30 +42,31 @@ class Surroundings:
     ) -> None:
         self.comm = mesh.comm
         self._g = g
-        self._s = s
+        self._order = operator.order
         self._box = mesh.grid.box
         self._centre = centre
         self._radius = radius
         self._limit = limit
         self._length = float(np.linalg.norm(self._box.extent)) / 2
-        self._gauge = gauge_of(g, mesh.dim, 0.0, 0)
-        self._mass = self._error = 0.0
+        self._gauge = g.gauge(mesh.dim)
+        self._mass = 0.0
+        self._error = 0.0
         self._unresolved: list[list[float]] = []
         if g.constant is None:
             with fail_together(self.comm):
                 self._scale = self._typical_size()
             self._boundary = np.concatenate(self.comm.allgather(_boundary_balls(mesh)))
 
-    def __call__(self, points: np.ndarray, spacing: float, most: float = np.inf) -> np.ndarray:
+    def __call__(self, points: np.ndarray, spacing: float, max_rough: float = np.inf) -> np.ndarray:
         """Return the data less the limit at (n, d) points outside the domain, on a lattice.
 
-        Of more than `most` rough points, only those that stand out are averaged, since the errors
-        of so many samples cancel. This does not communicate.
+        Of more than `max_rough` rough points, only those that stand out are averaged, since the
+        errors of many samples cancel. This does not communicate.
         """
         distances = np.linalg.norm(points - self._centre, axis=1)
         values = np.zeros(len(points))
         if (is_within := distances <= self._radius).any():
-            found = self._values(points[is_within], distances[is_within], spacing, most)
+            found = self._values(points[is_within], distances[is_within], spacing, max_rough)
             values[is_within] = found - self._limit
         return values
 
@@ -80,19 +85,19 @@ class Surroundings:
         return warnings
 
     def _values(
-        self, points: np.ndarray, distances: np.ndarray, spacing: float, most: float
+        self, points: np.ndarray, distances: np.ndarray, spacing: float, max_rough: float
     ) -> np.ndarray:
         if self._g.constant is not None:
             return self._g(points)
         values = self._g.sample(points.copy(), spacing).copy()
         steps = spacing * self._box.axes
         rough, largest = self._gauge.rough_points(points, values, steps, self._scale)
-        if len(rough) > most:
+        if len(rough) > max_rough:
             usual = max(np.quantile(abs(values[rough]), _USUAL), self._scale)
             rough = rough[largest > _UNUSUAL * usual]
         # This is how much a point's value counts in the domain.
         weights = (spacing / np.maximum(distances, self._length)) ** len(steps)
-        weights *= np.maximum(distances / self._length, 1) ** (-2 * self._s)
+        weights *= np.maximum(distances / self._length, 1) ** -self._order
         if len(rough):
             means = hat_means(self._gauge, points[rough], steps, self._scale)
             values[rough] = self._chosen(points[rough], values[rough], means.values, steps)
@@ -109,10 +114,10 @@ class Surroundings:
         """
         gaps, nearest = self._tree.query(points)
         near = np.flatnonzero(gaps < self._boundary[nearest, -1] + np.linalg.norm(steps))
-        least, most = range_around(self._gauge.at, points[near], steps)
+        lower, upper = range_around(self._gauge.at, points[near], steps)
         both = np.stack([samples[near], means[near]])
-        size = np.maximum(np.maximum(most, -least), self._scale)
-        is_peak = np.maximum(both - most, least - both).max(axis=0) > _HIDDEN * size
+        size = np.maximum(np.maximum(upper, -lower), self._scale)
+        is_peak = np.maximum(both - upper, lower - both).max(axis=0) > _HIDDEN * size
         self._unresolved += points[near[is_peak]].round(12).tolist()
         means[near[~is_peak]] = samples[near[~is_peak]]
         return means
@@ -133,7 +138,7 @@ class Surroundings:
             radius = min(2 * radius, self._radius)
             values = abs(self._gauge.at(self._centre + radius * ring))
             values = np.sort(np.where(np.isfinite(values), values, 0))[:-_OUTLIERS]
-            sizes.append(values.mean() / 4 ** (self._s * len(sizes)))
+            sizes.append(values.mean() / 2 ** (self._order * len(sizes)))
         return max(sizes)
 
 

@@ -1,1 +1,1 @@
-"""From a mesh to matrices: bases, the choice of grid, samples, spaces and the system."""
+"""From a plan to a space of unknowns and the operator on it. Nothing here knows of c or f."""

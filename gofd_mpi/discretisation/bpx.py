@@ -19,7 +19,7 @@ from gofd_mpi.parallel.runtime import MPI, PETSc
 # A vertex joins the lattice whose spacing is nearest to this multiple of its own size. It is fitted
 # to the iterations on uniform and graded meshes, which hardly change between 1.5 and 2.5.
 _COARSENING = 1.6
-_MAX_LEVELS = 48  # This is derived: the indices of a finer lattice would be lost to rounding.
+_MAX_LEVELS = 48  # The indices of a finer lattice would be lost to rounding.
 
 
 @collective
@@ -96,7 +96,8 @@ def _hierarchy(points: np.ndarray, levels: np.ndarray, last: int) -> tuple[Hiera
         joining = np.flatnonzero(levels == level)
         children = np.concatenate([points.take(joining, axis=0) / 2.0**level, finer / 2])
         corners, shares = lattice_simplices(children)
-        distinct, numbers = unique_rows(corners := corners.reshape(-1, dim))
+        corners = corners.reshape(-1, dim)
+        distinct, numbers = unique_rows(corners)
         numbers = (numbers + count).astype(np.int32).reshape(-1, dim + 1)
         parents[0][joining] = numbers[: len(joining)]
         weights[0][joining] = shares[: len(joining)]

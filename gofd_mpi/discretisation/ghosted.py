@@ -1,10 +1,12 @@
 """The mesh, distributed to match a layout, with a layer of ghosts."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from gofd_mpi.compiled import geometry, grouping
+from gofd_mpi.integration.gauges import Cells
 from gofd_mpi.lattice.layout import Layout
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import collective
@@ -25,7 +27,7 @@ class GhostedMesh(Ownership):
     lattice : (n, d) array
         These are the vertices in the coordinates of the layout's grid.
     owned : int
-        This rank owns so many vertices.
+        The number of vertices that this rank owns.
     interior, owned_ids : (owned,) arrays
         They mark the owned vertices that are off the boundary, and give all their global numbers.
     """
@@ -80,9 +82,30 @@ class GhostedMesh(Ownership):
             return local
         return replace(local, cells=local.cells[own], exposed=local.exposed[own])
 
-    def owns_cell(self) -> np.ndarray:
-        """Mark the cells that this rank answers for. Each is marked on exactly one rank."""
-        return np.arange(len(self.local.cells)) < self._own_cells
+    @cached_property
+    def own_cells(self) -> Cells:
+        """The cells that this rank answers for. Each is among them on exactly one rank."""
+        return Cells(self.local.points, self.local.cells[: self._own_cells])
+
+    @collective
+    def mean_around_vertices(self, cell_values: np.ndarray) -> np.ndarray:
+        """Return at each of this rank's vertices the mean over all the cells around it."""
+        sums = self.local.sum_around_vertices(cell_values)
+        counts = self.local.sum_around_vertices(np.ones(len(cell_values)))
+        return self.with_ghosts(sums[: self.owned] / counts[: self.owned])
+
+    @collective
+    def nudged_outwards(self) -> np.ndarray:
+        """Return the vertices, those on the boundary moved just past it, where data may jump."""
+        local = self.local
+        measures = local.sum_around_vertices(local.cell_measures)
+        moments = [
+            local.sum_around_vertices(local.cell_measures * x[local.cells.T].mean(axis=0))
+            for x in local.points.T
+        ]
+        centres = np.stack(moments, axis=1) / measures[:, None]
+        outwards = (local.points - centres) * local.on_boundary[:, None]
+        return local.points + 1e-9 * self.with_ghosts(outwards[: self.owned])
 
     @collective
     def sum_over_ranks(self, values: np.ndarray) -> np.ndarray:

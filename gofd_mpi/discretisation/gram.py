@@ -1,4 +1,4 @@
-"""Iᵀ and the Gram matrix M = Iᵀ m I, and a rough inverse of M that is the same on any ranks."""
+"""Iᵀ and the Gram matrix M = Iᵀ m I, with an approximate inverse that is the same on any ranks."""
 
 import math
 from collections.abc import Callable
@@ -14,9 +14,11 @@ from gofd_mpi.parallel.collective import collective, offset
 from gofd_mpi.parallel.links import Links
 from gofd_mpi.parallel.runtime import MPI, PETSc
 
-_ACCURACY = 0.1  # This is fitted to the time: a better inverse saves less than it costs.
-
-# By taste, Lanczos takes so many steps, and its largest eigenvalue is raised to be a bound.
+# The relative error of the Chebyshev inverse. A larger one adds outer iterations, and a smaller one
+# costs more than it saves.
+_ACCURACY = 0.1
+# Lanczos's method takes this many steps, and its largest eigenvalue is raised by the safety factor.
+# Both must suffice to make that an upper bound, or the Chebyshev polynomial is indefinite.
 _LANCZOS_STEPS = 24
 _SAFETY = 1.03
 
@@ -95,9 +97,8 @@ def _own_rows(
     rows, more_numbers, entries = added
     places = rows - first, len(numbers) + np.arange(len(rows))
     addend = csr_matrix((entries, places), (owned, len(numbers) + len(rows)))
-    return assembled(np.where(is_own, unknowns - first, -1), addend), np.append(
-        numbers, more_numbers
-    )
+    own_rows = assembled(np.where(is_own, unknowns - first, -1), addend)
+    return own_rows, np.append(numbers, more_numbers)
 
 
 @collective

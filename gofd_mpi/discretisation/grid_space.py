@@ -17,9 +17,14 @@ from gofd_mpi.parallel.algebra import aij, conjugate_gradients, solve_checked
 from gofd_mpi.parallel.collective import global_sum
 from gofd_mpi.parallel.runtime import PETSc
 
-_REACH = 2  # By taste, the local fits reach so many grid spacings.
-_DAMPING = 0.01  # By taste, this damping of the slopes keeps a fit through too few points tame.
-_MIN_SAMPLES = 3.3  # By taste, a hat that sums to less is too narrow to spread a load.
+# The radius of the local fits, in spacings. A smaller one has too few points for a slope, and a
+# larger one smooths u.
+_REACH = 2
+# Tikhonov damping of the slopes. Less lets a fit through few points swing, and more flattens it.
+_DAMPING = 0.01
+# A hat that sums to less over the samples is too narrow to spread a load, which then goes to the
+# points of the local fit. A larger value smears more loads.
+_MIN_SAMPLES = 3.3
 _HALO = _REACH + 1  # Vertices lie up to one spacing outside the grid.
 
 
@@ -37,7 +42,7 @@ class GridSpace(Space):
         super().__init__(samples)
         self.owned = samples.count
         mesh = self.mesh
-        self._weight = samples.weights.weight
+        self._weight = samples.weight.values
         (block,) = samples.blocks
         self._tiles = cast(Tiles, mesh.layout)
         self._chosen = block.chosen

@@ -10,15 +10,19 @@ from gofd_mpi.compiled.geometry import slope_integrals
 from gofd_mpi.discretisation.bpx import LatticeBpx
 from gofd_mpi.discretisation.ghosted import GhostedMesh
 from gofd_mpi.errors import ConvergenceError
+from gofd_mpi.mesh.weight import DELTA
 from gofd_mpi.parallel.algebra import Resources, aij, conjugate_gradients
 from gofd_mpi.parallel.collective import collective, global_max
 from gofd_mpi.parallel.runtime import PETSc
 
-# All are matters of taste. A rough δ would do, but it must not depend on the ranks.
-_RTOL = 1e-6  # This serves BPX, whose iterates do not depend on them.
-_MAX_ITERATIONS = 1000  # BPX needs about 30 on good cells. After so many, multigrid takes over.
-_RTOL_OF_MULTIGRID = 1e-9  # Its iterates do depend on the ranks.
-_LOCAL_TOLERANCE = 1e-4  # Each vertex's residual is at most this share of its own terms.
+# An inexact δ would do, but it must not depend on the ranks. BPX's iterates do not, so its
+# tolerance can be loose; those of algebraic multigrid do. Tighter tolerances only cost time.
+_RTOL = 1e-6
+_RTOL_OF_MULTIGRID = 1e-9
+_MAX_ITERATIONS = 1000  # BPX needs about 30 on good cells. After this many, multigrid takes over.
+# Each vertex's residual is at most this fraction of its own terms. With a larger one, δ is noise in
+# corners and tiny parts; a smaller one takes more corrections.
+_LOCAL_TOLERANCE = 1e-4
 _MAX_CORRECTIONS = 12
 
 
@@ -57,15 +61,15 @@ def attach_distance(mesh: GhostedMesh) -> None:
 
     δ is scaled to at most 1. The distance is smooth, and is true near the boundary.
     """
-    if "delta" in mesh.local.fields:
+    if DELTA in mesh.local.fields:
         return
     delta = torsion(mesh)
     slope = slopes(mesh, delta)
     largest = global_max(mesh.comm, delta)
     # In a plate of thickness t, 8δ + 4|∇δ|² = t² everywhere.
     thickness = np.sqrt(8 * delta + 4 * slope**2)
+    mesh.local.fields[DELTA] = delta / largest
     mesh.local.fields.update(
-        delta=delta / largest,
         slope=slope / largest,
         thickness=thickness,
         distance=2 * delta / thickness,

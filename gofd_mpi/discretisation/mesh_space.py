@@ -17,16 +17,26 @@ from gofd_mpi.parallel.algebra import Resources, aij
 from gofd_mpi.parallel.collective import global_any, global_max, global_sum
 from gofd_mpi.parallel.routing import Rendezvous
 from gofd_mpi.parallel.runtime import PETSc
+from gofd_mpi.planning.demand import SPACING
 from gofd_mpi.planning.levels import TOLERANCE
 
-# All are matters of taste.
-_MIN_DIAGONAL = 0.1  # The squares of a resolved hat function at the samples sum to this much.
-_WEAK_DIAGONAL = 0.4  # Below this, a vertex is among the suspects if the space is deficient.
+# A vertex is resolved if the squares of its hat function at the samples sum to this. A lower value
+# admits nearly singular Gram matrices, and a higher one takes unknowns from sound vertices.
+_MIN_DIAGONAL = 0.1
+# If the space is deficient, the next plan is finer at the vertices below this. A lower value needs
+# more trials, and a higher one refines more than it must.
+_WEAK_DIAGONAL = 0.4
+# With more unresolved vertices than this the overlay is rejected, since sharing loses their detail.
 _MAX_UNRESOLVED_FRACTION = 0.01
-_MAX_HOPS = 64  # Among merged vertices, an unknown is shared across at most so many edges.
-_MIN_EIGENVALUE = 0.02  # That of M over its diagonal is ½ on an infinitely fine grid.
-_DEPOSIT_POWER = 4  # This power of a hat keeps a deposit close to its vertex.
-_MIN_DEPOSIT = 1e-4  # Where that power sums to less, the samples are too far to take one.
+_MAX_HOPS = 64  # An unknown is shared across at most this many edges; vertices beyond get u = 0.
+# The smallest eigenvalue of M over its diagonal is ½ on an infinitely fine grid. Below this value
+# the Chebyshev inverse needs too many steps, and a higher one would reject usable grids.
+_MIN_EIGENVALUE = 0.02
+# A deposit follows this power of a hat. A lower one smears it, and a higher one hits few samples.
+_DEPOSIT_POWER = 4
+_MIN_DEPOSIT = (
+    1e-4  # Where that power sums to less, the samples are too far away to take a deposit.
+)
 
 
 class MeshSpace(Space):
@@ -42,7 +52,7 @@ class MeshSpace(Space):
         Vertices with smaller ids are the user's own.
     merge_width : float, optional
         With it, the vertices that ask for more than the finest level has share one unknown in each
-        cube of so many spacings, and any number of others may share a neighbour's.
+        cube of this many spacings, and any number of others may share a neighbour's.
 
     Attributes
     ----------
@@ -83,10 +93,11 @@ class MeshSpace(Space):
         if global_any(self.comm, left):
             # A vertex without samples leaves its mass to all the samples of its unknown.
             with Resources() as resources:
-                pooled, room = (resources.keep(self.vector()) for _ in range(2))
+                pooled = resources.keep(self.vector())
+                capacity = resources.keep(self.vector())
                 self.add_vertex_loads(left, pooled)
-                weight = self.samples.weights.weight
-                pooled.array[:] /= self.integrate(weight, room).array_r * self.scales
+                weight = self.samples.weight.values
+                pooled.array[:] /= self.integrate(weight, capacity).array_r * self.scales
                 values += self.interpolate(pooled) / weight
         return values
 
@@ -105,15 +116,19 @@ class MeshSpace(Space):
     def set_unknowns(self, vertex_values: np.ndarray, unknowns: PETSc.Vec) -> None:
         unknowns.array[:] = vertex_values[: self.mesh.owned][self._leaders] / self.scales
 
-    def lower_bounds(self, least: np.ndarray) -> np.ndarray:
+    def lower_bounds(self, minimum: np.ndarray) -> np.ndarray:
         with Resources() as resources:
-            bounds, sums, counts = (resources.keep(self.vector()) for _ in range(3))
-            self.set_unknowns(least, bounds)
-            least = least[: self.mesh.owned]
+            bounds = resources.keep(self.vector())
+            sums = resources.keep(self.vector())
+            counts = resources.keep(self.vector())
+            self.set_unknowns(minimum, bounds)
+            minimum = minimum[: self.mesh.owned]
             # A shared unknown rises to the mean of the bounds that it breaks, until it breaks none.
             while True:
-                is_broken = self.vertex_values(bounds)[: len(least)] < least - 1e-15 * abs(least)
-                for total, values in ((sums, is_broken * least), (counts, is_broken * 1.0)):
+                is_broken = self.vertex_values(bounds)[: len(minimum)] < minimum - 1e-15 * abs(
+                    minimum
+                )
+                for total, values in ((sums, is_broken * minimum), (counts, is_broken * 1.0)):
                     total.zeroEntries()
                     self.add_vertex_loads(values, total)
                 with np.errstate(invalid="ignore"):
@@ -137,7 +152,7 @@ class MeshSpace(Space):
         self._leaders = diagonal >= _MIN_DIAGONAL
         numbers = mesh.number(self._leaders)
         unresolved = mesh.interior & ~self._leaders
-        if self.samples.basis.shares_unknowns:
+        if self.samples.basis.needs.shares_unknowns:
             self._share(numbers, ~self._leaders)
             orphans = numbers < 0
         else:
@@ -153,7 +168,7 @@ class MeshSpace(Space):
         """Return each owned vertex's unknown or -1, with one for each cube of crowded vertices."""
         mesh = self.mesh
         finest = self.samples.overlay.finest_spacing
-        wanted = mesh.local.fields["spacing"][: mesh.owned]
+        wanted = mesh.local.fields[SPACING][: mesh.owned]
         crowded = np.flatnonzero(has_function & (TOLERANCE * wanted < finest))
         scale = mesh.grid.spacing / (width * finest)
         keys = ((mesh.lattice[crowded] + 1) * scale).astype(int)
@@ -212,13 +227,13 @@ class MeshSpace(Space):
     def _scale_unknowns(self, gram: PETSc.Mat) -> None:
         """Scale the basis so that the Euclidean norm of a residual is its norm in L².
 
-        Otherwise it would ignore the smallest cells. For s > d/4 their rounding errors would then
-        outweigh all else, so they count for just so much less that this cannot happen.
+        Otherwise it would ignore the smallest cells. For an operator of order α > d/2 their
+        rounding errors would then outweigh all else, so each is also scaled by h^(α − d/2).
         """
         mesh = self.mesh
         scales = self.keep(gram.getRowSum())
         spacings = self.samples.overlay.resolution(mesh.lattice[: mesh.owned][self._leaders])[0]
-        power = max(0, 2 * self.samples.basis.s - mesh.dim / 2)
+        power = max(0, self.samples.basis.operator.order - mesh.dim / 2)
         self.scales = np.sqrt(mesh.grid.spacing**mesh.dim / scales.array_r)
         self.scales *= (spacings / global_max(self.comm, spacings)) ** power
         scales.array[:] = self.scales

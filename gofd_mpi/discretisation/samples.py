@@ -27,10 +27,10 @@ class Samples:
         They mark the samples, in order.
     spacing, partition, measure : array or float
         These are the spacing h of a sample's level, its θ, and its quadrature weight θ h^d.
-    weights : Weights
-        These are the values of the basis's weight.
+    weight : SampledWeight
+        This is the basis's weight.
     distance : array or None
-        This is the mesh's field of that name, unless the weights' depth can stand in for it.
+        On a graded mesh this is the distance to the boundary, unless the weight's depth serves.
     """
 
     spacing: np.ndarray | float
@@ -39,7 +39,9 @@ class Samples:
     _is_blended: np.ndarray | None = None
 
     @collective
-    def __init__(self, mesh: GhostedMesh, overlay: Overlay, basis: Basis) -> None:
+    def __init__(
+        self, mesh: GhostedMesh, overlay: Overlay, basis: Basis, is_graded: bool = False
+    ) -> None:
         self.comm = mesh.comm
         self.mesh = mesh
         self.overlay = overlay
@@ -56,10 +58,9 @@ class Samples:
                 halvings = [2.0**block.depth for block in self.blocks]
                 self.spacing /= np.repeat(halvings, list(map(len, partitions)))
             self.measure = self.partition * self.spacing**mesh.dim
-            self.weights = basis.weigh(mesh, hats, self.spacing, self._is_blended)
-            fields = mesh.local.fields
-            if "distance" in fields and (overlay.finer or self.weights.depth is None):
-                self.distance = hats @ fields["distance"]
+            self.weight = basis.weigh(mesh, hats, self.spacing, self._is_blended)
+            if is_graded and (overlay.finer or self.weight.depth is None):
+                self.distance = hats @ mesh.local.fields["distance"]
 
     @property
     def hats(self) -> csr_matrix:
@@ -73,6 +74,16 @@ class Samples:
         points = [(np.argwhere(b.chosen) + b.window.first) / 2**b.depth for b in self.blocks]
         return self.mesh.grid.to_space(np.concatenate([np.empty((0, self.mesh.dim)), *points]))
 
+    def sum(self, values: np.ndarray) -> float:
+        """Return this rank's part of Σ m · values, the integral by the samples."""
+        return float(np.sum(self.measure * values))
+
+    def inner(self, first: np.ndarray, second: np.ndarray) -> float:
+        """Return this rank's part of Σ m · first · second, with no temporary array."""
+        if np.ndim(self.measure):
+            return float(np.einsum("i,i,i->", self.measure, first, second))
+        return float(self.measure * (first @ second))
+
     def blended_spacing(self) -> np.ndarray:
         """Return, with levels, a spacing that passes smoothly from each level's to the next's."""
         halvings = (1 - self.partition) * np.where(np.asarray(self._is_blended), -1, 1)
@@ -85,7 +96,7 @@ class Samples:
         """
         basis = self.hats
         self._hats = None
-        scale_rows(hat_arrays(basis, self.mesh.dim)[1], self.weights.weight)
+        scale_rows(hat_arrays(basis, self.mesh.dim)[1], self.weight.values)
         return basis
 
     def _locate(self) -> tuple[list[Block], csr_matrix, list[np.ndarray], list[np.ndarray]]:

@@ -1,12 +1,13 @@
-"""What the system needs from a space of unknowns."""
+"""A space of unknowns, and its interpolation to the samples."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
 from gofd_mpi.discretisation.samples import Samples
 from gofd_mpi.parallel.algebra import Resources
-from gofd_mpi.parallel.collective import collective
+from gofd_mpi.parallel.collective import collective, global_sum
 from gofd_mpi.parallel.runtime import PETSc
 
 
@@ -17,9 +18,9 @@ class Space(Resources, ABC):
     Attributes
     ----------
     owned : int
-        This rank has so many unknowns.
+        The number of unknowns on this rank.
     unreached : int
-        So many vertices have no sample near them, and so get u = 0.
+        The number of vertices that have no sample near them, and so get u = 0.
     scales : (owned,) array or float
         Each unknown times its scale is a value of the weight's factor.
     """
@@ -36,6 +37,11 @@ class Space(Resources, ABC):
         self.mesh = samples.mesh
         self._values = self.keep(PETSc.Vec().createMPI((samples.count, None), comm=self.comm))
 
+    @cached_property
+    def size(self) -> int:
+        """The number of unknowns on all ranks. Its first use is collective."""
+        return global_sum(self.comm, self.owned)
+
     def vector(self) -> PETSc.Vec:
         """Return a new vector of unknowns, for the caller to destroy."""
         return PETSc.Vec().createMPI((self.owned, None), comm=self.comm)
@@ -50,6 +56,16 @@ class Space(Resources, ABC):
         np.multiply(values, self.samples.measure, out=self._values.array)
         self._multiply_transposed(self._values, out)
         return out
+
+    def values(self, unknowns: PETSc.Vec) -> np.ndarray:
+        """Return ρ I times the unknowns, which is their function at this rank's samples."""
+        return self.interpolate(unknowns) * self.samples.weight.density
+
+    def apply_mass(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y = Iᵀ m ρ I x."""
+        values = self.interpolate(x)
+        values *= self.samples.weight.density
+        self.integrate(values, y)
 
     @abstractmethod
     def add_vertex_loads(self, loads: np.ndarray, out: PETSc.Vec) -> None:
@@ -78,10 +94,11 @@ class Space(Resources, ABC):
     def set_unknowns(self, vertex_values: np.ndarray, unknowns: PETSc.Vec) -> None:
         """Set the unknowns for this factor of the basis's weight at this rank's vertices."""
 
-    def lower_bounds(self, least: np.ndarray) -> np.ndarray:
-        """Return bounds on the owned unknowns, which keep the `vertex_values` above `least`."""
+    def lower_bounds(self, minimum: np.ndarray) -> np.ndarray:
+        """Return bounds on the owned unknowns, which keep the `vertex_values` above `minimum`."""
         with Resources() as resources:
-            self.set_unknowns(least, bounds := resources.keep(self.vector()))
+            bounds = resources.keep(self.vector())
+            self.set_unknowns(minimum, bounds)
             return bounds.array_r.copy()
 
     @abstractmethod
@@ -89,18 +106,18 @@ class Space(Resources, ABC):
         """Return a number for each owned unknown, the same on any number of ranks."""
 
     def _deposit_in_cells(
-        self, masses: np.ndarray, power: int, least: float = 0.0
+        self, masses: np.ndarray, power: int, min_sum: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """Deposit masses in proportion to a power of the hats, and return those left over too.
 
-        A vertex takes part if that power of its hat sums to more than `least` over the samples.
+        A vertex takes part if that power of its hat sums to more than `min_sum` over the samples.
         """
         mesh = self.mesh
         samples = self.samples
         shapes = samples.hats.power(power)
-        room = mesh.sum_to_owners((samples.measure * samples.weights.weight**2) @ shapes)
-        fits = mesh.sum_to_owners(np.ones(samples.count) @ shapes) > least
-        heights = np.divide(masses, room, out=np.zeros(len(masses)), where=fits)
+        capacity = mesh.sum_to_owners((samples.measure * samples.weight.values**2) @ shapes)
+        fits = mesh.sum_to_owners(np.ones(samples.count) @ shapes) > min_sum
+        heights = np.divide(masses, capacity, out=np.zeros(len(masses)), where=fits)
         return shapes @ mesh.with_ghosts(heights), masses * ~fits
 
     @abstractmethod

@@ -1,74 +1,86 @@
-"""The weighted basis, δ^s times the hat functions of all vertices, and its two corrections.
+"""The weighted basis, δ^β times the hat functions of all vertices, and its two corrections.
 
-δ solves −Δδ = 1 with δ = 0 on the boundary, and so is a smooth stand-in for the distance to it.
-docs/method.md derives the corrections.
+δ solves −Δδ = 1 with δ = 0 on the boundary, and so is a smooth stand-in for the distance to it. β
+is the operator's boundary exponent. docs/method.md derives the corrections.
 """
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from gofd_mpi.compiled.geometry import gradients
-from gofd_mpi.compiled.quadrature import positive_power
-from gofd_mpi.discretisation.basis import Basis, Weights
+from gofd_mpi.discretisation.basis import Basis, SampledWeight
 from gofd_mpi.discretisation.ghosted import GhostedMesh
 from gofd_mpi.discretisation.laplace import attach_distance
 from gofd_mpi.discretisation.location import hat_arrays
 from gofd_mpi.lattice.operator import GridOperator
+from gofd_mpi.mesh.weight import DELTA, Weight
 from gofd_mpi.parallel.collective import global_any, global_quantile
+from gofd_mpi.planning.demand import SPACING
+from gofd_mpi.planning.needs import Needs
 
 if TYPE_CHECKING:
     from gofd_mpi.discretisation.samples import Samples
 
-# These three are matters of taste. With 3 points across, ∫u on a strip is off by up to a quarter.
+#: Grid points across a thin part. With 3, ∫u on a strip is off by up to a quarter; more cost time.
 POINTS_ACROSS = 12
+# The full layer needs points across × cells across of at least this, since few cells put sharp
+# kinks into δ. A lower value lets the layer reach them, and a higher one narrows it needlessly.
 _POINTS_TIMES_CELLS_ACROSS = 64
-_THIN_FRACTION = 0.02  # So much of the domain may be thinner, since corners are thin on any grid.
+# This fraction of the domain may be thinner than "the" thickness. Near 0 every corner would count
+# as a thin part, and a large fraction would overlook real ones.
+_THIN_FRACTION = 0.02
 
-# A layer is where the core starts, the ramp that it rises over, and the extension's width, all in
-# spacings. They are matters of taste, which the accuracy tests hold to their orders.
+# A layer is the depth at which the core starts, the ramp over which it rises, and the width of the
+# extension from it, all in spacings. Too thin a layer leaves the lattice's error at the boundary,
+# and too deep a one extrapolates A δ^β too far.
 _NARROW_LAYER = (1.0, 1e-6, 0.7)  # A wider one would reach a thin part's ridge, where δ has a kink.
 _GROWING_LAYERS = ((3.0, 1e-6, 2.0), (2.0, 7.0, 2.5), (2.0, 14.0, 3.0))
 _POINTS_ACROSS_FOR_GROWTH = 200  # Each doubling beyond this moves on by one of those layers.
-_STRETCHES = (
-    1 / 3,
-    1,
-    2,
-    4,
-)  # With levels, a layer may be scaled by these, and narrow is the first.
+_STRETCHES = (1 / 3, 1, 2, 4)  # With levels a layer may be scaled by these; the first is narrow.
 
-_MIN_CORE_NEARBY = 1e-6  # By taste, a smaller share of core is too little to extend from.
+_MIN_CORE_NEARBY = 1e-6  # Extending from a smaller share of core would divide noise by noise.
 
 
 class WeightedBasis(Basis):
-    """The basis with the solution's own dist^s built in, which raises the order to about 2."""
+    """The basis with the solution's own dist^β built in, which raises the order to about 2."""
 
-    turns_grid = shares_unknowns = True
-    bytes_per_sample = 50  # This is fitted to measured peaks.
+    @property
+    def weight(self) -> Weight:
+        return Weight(self.operator.boundary_exponent)
 
-    def __init__(self, s: float) -> None:
-        # The inset is a quadratic fit of the θ for which ζ(−s, θ) = 0. A boundary that far from
+    @property
+    def convergence_order(self) -> float:
+        if self.weight.exponent != self.operator.boundary_exponent:
+            return super().convergence_order  # The factor v is then singular at the boundary too.
+        return min(2, 1 + self.operator.order)
+
+    @property
+    def needs(self) -> Needs:
+        # The inset is a quadratic fit of the θ for which ζ(−β, θ) = 0. A boundary that far from
         # the nearest grid point leaves no first-order error.
-        self.s = s
-        self.order = min(2, 1 + 2 * s)
-        self.inset = 0.5 + 0.3466 * s - 0.0579 * s**2
+        beta = self.weight.exponent
+        return Needs(
+            self.operator,
+            inset=0.5 + 0.3466 * beta - 0.0579 * beta**2,
+            rotates_grid=True,
+            shares_unknowns=True,
+            bytes_per_sample=50,
+        )
 
     def attach(self, mesh: GhostedMesh) -> float:
         attach_distance(mesh)
-        local = mesh.local
         fields = mesh.local.fields
-        measures = local.patch_measures[: mesh.owned] / (mesh.dim + 1)
+        measures = mesh.local.patch_measures[: mesh.owned] / (mesh.dim + 1)
         fields["measure"] = mesh.with_ghosts(measures)
         # The fewer the cells across, the sharper the kinks of δ.
         cells_across = np.maximum(fields["thickness"] / fields["measure"] ** (1 / mesh.dim), 2)
         min_points = np.maximum(POINTS_ACROSS, _POINTS_TIMES_CELLS_ACROSS / cells_across)
         fields["spacing_for_layer"] = fields["thickness"] / min_points
         return _thin_end(mesh, fields["thickness"])
-
-    def fields(self, mesh: GhostedMesh) -> dict[str, np.ndarray]:
-        return {"delta": mesh.local.fields["delta"]}
 
     def has_function(self, mesh: GhostedMesh) -> np.ndarray:
         return np.ones(mesh.owned, bool)
@@ -79,74 +91,87 @@ class WeightedBasis(Basis):
         hats: csr_matrix,
         spacing: np.ndarray | float,
         is_blended: np.ndarray | None,
-    ) -> Weights:
-        """Return δ^s, corrected so that sums over the samples integrate it.
+    ) -> SampledWeight:
+        sampled = _zeta_corrected(self.weight, mesh, hats, spacing)
+        if is_blended is None:
+            return sampled
+        return replace(sampled, stretch=_stretch(mesh.local.fields, hats, spacing, is_blended))
 
-        Along a grid line whose first point is θ steps from the boundary, Σ (θ + k)^s exceeds ∫ x^s
-        by ζ(−s, θ). Left in, that is a first-order error wherever the boundary follows the grid.
-        Each line's first point takes it out, on the lines that cross the boundary most steeply.
-        """
-        s = self.s
-        fields = mesh.local.fields
-        delta = hats @ fields["delta"]
-        depth = hats @ fields["slope"]
-        depth *= spacing
-        np.divide(delta, np.maximum(depth, 1e-100, out=depth), out=depth)
-        weight = positive_power(delta, s)
+    def correction(self, grid_operator: GridOperator, samples: "Samples") -> np.ndarray:
+        """Return V, which makes L + V right on the solution's profile p = δ^β near the boundary.
 
-        near = np.flatnonzero(depth < 2)
-        cells = hat_arrays(hats, mesh.dim)[0].take(near, axis=0)
-        rise = abs(gradients(mesh.lattice, cells, fields["delta"])).max(axis=0)
-        rise *= np.broadcast_to(spacing, len(weight))[near] / mesh.grid.spacing
-        is_first = delta[near] < rise * (1 + 1e-5)
-        first = near[is_first]
-        rise = rise[is_first]
-        corrected = first, weight[first]
-        weight[first] = -(rise**s) * hurwitz_zeta(-s, 1 + delta[first] / rise)
-        stretch = 1.0 if is_blended is None else _stretch(fields, hats, spacing, is_blended)
-        return Weights(weight, corrected, depth, stretch)
-
-    def correction(self, operator: GridOperator, samples: "Samples") -> np.ndarray:
-        """Return V, which makes the operator right on δ^s near the boundary.
-
-        The true (−Δ)^s δ^s is smooth up to the boundary. The lattice gets it right in the core of
-        the domain and wrong in a layer. V replaces the layer's values with those of the core.
+        The true A p is smooth up to the boundary. The lattice gets it right in the core of the
+        domain and wrong in a layer. There V = (E − L p) / p, where E extends the core's L p.
         """
         mesh = samples.mesh
-        weights = samples.weights
-        weight = weights.weight
-        depth = np.asarray(weights.depth)
-        stretch = weights.stretch
-        spacings = samples.overlay.resolution(mesh.lattice)[0]
-        start, ramp, width = _layer(_thin_end(mesh, mesh.local.fields["thickness"] / spacings))
-        fitting = _thin_end(mesh, mesh.local.fields["spacing_for_layer"])
-        if not samples.overlay.finer and fitting < mesh.grid.spacing:
-            start, ramp, width = _NARROW_LAYER
-        layer = np.flatnonzero(depth < stretch * (start + ramp))
-        stretch = np.broadcast_to(stretch, len(weight))[layer]
+        profile = self._profile(samples)
+        depth = np.asarray(samples.weight.depth)
+        start, ramp, width = _layer_for(samples)
+        layer = np.flatnonzero(depth < samples.weight.stretch * (start + ramp))
+        stretch = np.broadcast_to(samples.weight.stretch, len(profile))[layer]
         rise = np.clip((depth[layer] / stretch - start) / ramp, 0, 1)
-        core = np.ones(len(weight))
+        core = np.ones(len(profile))
         core[layer] = rise**2 * (3 - 2 * rise)
         share = 1 - core[layer]
-        on_weight = operator.apply(weight)
-        on_layer = on_weight[layer]
-        on_weight[layer] *= core[layer]
+        image = grid_operator.apply(profile)
+        on_layer = image[layer]
+        image[layer] *= core[layer]
 
-        # A stretched layer needs a wider extension, which is blended from those of a few widths.
-        core_values, core_nearby = np.zeros((2, len(layer)))
+        # E is a normalised convolution, G(core · L p) / G(core). A stretched layer needs a wider G,
+        # which is blended from those of a few widths.
+        core_values = np.zeros(len(layer))
+        core_nearby = np.zeros(len(layer))
         for factor, ones in zip(_STRETCHES, np.eye(len(_STRETCHES)), strict=True):
-            part = np.interp(stretch, _STRETCHES, ones)
-            if global_any(mesh.comm, part):
-                smooth = operator.smoother(factor * width)
-                core_values += part * smooth(on_weight)[layer]
-                core_nearby += part * smooth(core)[layer]
+            blend = np.interp(stretch, _STRETCHES, ones)
+            if global_any(mesh.comm, blend):
+                smooth = grid_operator.smoother(factor * width)
+                core_values += blend * smooth(image)[layer]
+                core_nearby += blend * smooth(core)[layer]
 
         share[core_nearby < _MIN_CORE_NEARBY] = 0
         extended = np.maximum(core_values / np.maximum(core_nearby, _MIN_CORE_NEARBY), 0)
         correction = core  # Its memory serves again.
         correction[:] = 0
-        correction[layer] = share * (extended - on_layer) / weight[layer]
+        correction[layer] = share * (extended - on_layer) / profile[layer]
         return correction
+
+    def _profile(self, samples: "Samples") -> np.ndarray:
+        """Return δ^β at the samples. A is smooth on no other power of δ, whatever the weight."""
+        profile = Weight(self.operator.boundary_exponent)
+        if profile == self.weight:
+            return samples.weight.values
+        return _zeta_corrected(profile, samples.mesh, samples.hats, samples.spacing).values
+
+
+def _zeta_corrected(
+    weight: Weight, mesh: GhostedMesh, hats: csr_matrix, spacing: np.ndarray | float
+) -> SampledWeight:
+    """Return δ^β at the samples, corrected so that sums over them integrate it.
+
+    Along a grid line whose first point is θ steps from the boundary, Σ (θ + k)^β exceeds ∫ x^β by
+    ζ(−β, θ). Left in, that is a first-order error wherever the boundary follows the grid. Each
+    line's first point takes it out, on the lines that cross the boundary most steeply.
+    """
+    beta = weight.exponent
+    fields = mesh.local.fields
+    delta = hats @ fields[DELTA]
+    values = np.asarray(weight.at({DELTA: delta}))
+    # The depth δ / (h |∇δ|) is formed in place, since this is close to the peak of memory.
+    depth = hats @ fields["slope"]
+    depth *= spacing
+    np.maximum(depth, 1e-100, out=depth)
+    np.divide(delta, depth, out=depth)
+
+    near = np.flatnonzero(depth < 2)
+    cells = hat_arrays(hats, mesh.dim)[0].take(near, axis=0)
+    rise = abs(gradients(mesh.lattice, cells, fields[DELTA])).max(axis=0)
+    rise *= np.broadcast_to(spacing, len(values))[near] / mesh.grid.spacing
+    is_first = delta[near] < rise * (1 + 1e-5)
+    first = near[is_first]
+    rise = rise[is_first]
+    corrected = first, values[first]
+    values[first] = -(rise**beta) * hurwitz_zeta(-beta, 1 + delta[first] / rise)
+    return SampledWeight(values, corrected, depth)
 
 
 def _thin_end(mesh: GhostedMesh, values: np.ndarray) -> float:
@@ -167,18 +192,27 @@ def _stretch(
     It follows the spacing that the mesh asks for, since a layer much thinner than the cells would
     extend their ripples, and that of the level below wherever that shows through.
     """
-    wanted, fitting = (hats @ fields[name] / spacing for name in ("spacing", "spacing_for_layer"))
+    wanted = hats @ fields[SPACING] / spacing
+    fitting = hats @ fields["spacing_for_layer"] / spacing
     stretch = np.clip(wanted, 1 + is_blended, _STRETCHES[-1])
     return np.where(fitting >= 1, np.minimum(stretch, fitting), _STRETCHES[0])
 
 
-def _layer(points_across: float) -> tuple[float, ...]:
+def _layer_for(samples: "Samples") -> tuple[float, ...]:
+    """Return the start of the core, its ramp and the extension's width, in spacings."""
+    mesh = samples.mesh
+    fields = mesh.local.fields
+    # With levels, the stretch narrows the layer only where that is needed.
+    is_too_deep = _thin_end(mesh, fields["spacing_for_layer"]) < mesh.grid.spacing
+    if is_too_deep and not samples.overlay.finer:
+        return _NARROW_LAYER
     # The lattice's error beyond the layer is of lower order, so on fine grids the layer grows.
-    # Its edge is then soft, or it would matter where it cuts the ripples that cells leave in A δ^s.
+    # Its edge is then soft, or it would matter where it cuts the ripples that cells leave in A δ^β.
+    spacings = samples.overlay.resolution(mesh.lattice)[0]
+    points_across = _thin_end(mesh, fields["thickness"] / spacings)
     growth = math.log2(points_across / _POINTS_ACROSS_FOR_GROWTH)
-    return tuple(
-        float(np.interp(growth, range(3), sizes)) for sizes in np.transpose(_GROWING_LAYERS)
-    )
+    by_size = np.transpose(_GROWING_LAYERS)
+    return tuple(float(np.interp(growth, range(3), sizes)) for sizes in by_size)
 
 
 def hurwitz_zeta(z: float, q: np.ndarray) -> np.ndarray:
@@ -186,6 +220,3 @@ def hurwitz_zeta(z: float, q: np.ndarray) -> np.ndarray:
     far = q + 2
     tail = far / (z - 1) + 1 / 2 + z / (12 * far) - z * (z + 1) * (z + 2) / (720 * far**3)
     return q**-z + (q + 1) ** -z + far**-z * tail
-
-
-BASES = {"linear": Basis, "weighted": WeightedBasis}

@@ -6,24 +6,27 @@ from collections.abc import Callable
 import numpy as np
 
 from gofd_mpi.common.messages import Concern, Diagnostic, option
-from gofd_mpi.data.rough import Detail
-from gofd_mpi.discretisation.system import System
-from gofd_mpi.equations.nonlinear import NonlinearTerm
+from gofd_mpi.data.density import Detail
+from gofd_mpi.discretisation.discretise import Discretisation
+from gofd_mpi.equations.discrete import DiscreteEquation
+from gofd_mpi.equations.stiffness import Stiffness
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import collective, global_max, global_sum
+from gofd_mpi.parallel.runtime import MPI, PETSc
 
-# These are matters of taste.
-_WORST_ERROR = 0.1  # Unresolved data may leave this relative L² error without a warning.
-_WORST_EIGENVALUE = 0.03  # An eigenvalue may have this relative error.
-_WORST_OVERSHOOT = 0.05  # u may leave the range that its data allow by this part of it.
-_MIN_AT_LAYER = 0.25  # A layer matters if u next to it reaches this part of its largest value.
+# The errors that pass without a warning. Lower values warn of everyday meshes, and higher ones
+# leave results that mislead.
+_MAX_ERROR = 0.1  # The relative L² error from unresolved data.
+_MAX_EIGENVALUE_ERROR = 0.03  # The relative error of an eigenvalue.
+_MAX_OVERSHOOT = 0.05  # By how much u leaves the range that its data allow, over that range.
+_MIN_AT_LAYER = 0.25  # A layer counts if u next to it reaches this fraction of its maximum.
 
 #: This is fitted to the L² errors for small disks and strips of f, against much finer meshes.
 _RESPONSE = 1.1
-#: At these orders s, u overshoots by a tenth once c h^(2s) has these values. They are fitted to the
-#: disk with a constant c and f, except for the first, which lies beyond what was measured.
-_ORDERS = (0.1, 0.3, 0.5)
+#: For operators of these orders α, u overshoots by a tenth once c h^α has these values. They are
+#: fitted to the disk with a constant c and f, except for the first, which is extrapolated.
+_ORDERS = (0.2, 0.6, 1.0)
 _STRONG_REACTIONS = (2000, 160, 25)
 
 #: This gives the size of u that data of size 1 leave behind, from the decay rate of their waves.
@@ -31,154 +34,172 @@ Response = Callable[[np.ndarray], np.ndarray]
 
 
 def source_response(duration: float = math.inf) -> Response:
-    """Return the response to a source that acts for so long."""
+    """Return the response (1 − exp(−rate · duration)) / rate to a source."""
     return lambda rates: -np.expm1(-rates * duration) / rates
 
 
 @collective
-def detail_errors(system: System, detail: Detail, response: Response) -> np.ndarray:
+def detail_errors(stiffness: Stiffness, detail: Detail, response: Response) -> np.ndarray:
     """Return the L² error that each cell's unresolved detail leaves in u."""
-    sizes = _effective(system, detail.sizes)
-    rates = (math.pi / sizes) ** (2 * system.s) + system.reaction_at(detail.centres).clip(0)
-    return _RESPONSE * detail.masses * response(rates) / sizes ** (system.mesh.dim / 2)
+    discretisation = stiffness.discretisation
+    sizes = _effective(discretisation, detail.sizes)
+    rates = discretisation.operator.rate(sizes / math.pi)
+    rates += stiffness.reaction_at(detail.centres).clip(0)
+    dim = discretisation.input_mesh.dim
+    return _RESPONSE * detail.masses * response(rates) / sizes ** (dim / 2)
 
 
 @collective
 def data_warnings(
-    system: System, name: str, detail: Detail | None, u: MeshFunction, response: Response
+    stiffness: Stiffness, name: str, detail: Detail | None, u: MeshFunction, response: Response
 ) -> tuple[Diagnostic, ...]:
     """Warn if what varies within single cells makes up much of u."""
     if detail is None:
         return ()
-    errors = detail_errors(system, detail, response)
-    if not (norm := u.l2_distance()):
+    errors = detail_errors(stiffness, detail, response)
+    norm = u.l2_distance()
+    if (
+        not norm
+        or math.sqrt(global_sum(stiffness.comm, ((errors / norm) ** 2).sum())) <= _MAX_ERROR
+    ):
         return ()
-    error = math.sqrt(global_sum(system.comm, ((errors / norm) ** 2).sum()))
-    if error <= _WORST_ERROR:
-        return ()
-    place = _worst_place(system, errors, detail.centres)
-    return _warning(
-        f"{name} near ({place}), so u may be far off there, though the mass is kept", system
-    )
+    place = worst_place(stiffness.comm, errors, detail.centres)
+    what = f"{name} near ({place}), so u may be far off there, though the mass is kept"
+    return unresolved(what, stiffness.discretisation)
 
 
 @collective
 def overshoot_warnings(
-    system: System, u: MeshFunction, least: float, most: float
+    discretisation: Discretisation, u: MeshFunction, lower: float, upper: float
 ) -> tuple[Diagnostic, ...]:
     """Warn if u leaves the range to which its initial value and the source confine it."""
     values = u.at_vertices()
-    excess = np.maximum(values - most, least - values)
-    if (worst := global_max(system.comm, excess)) <= _WORST_OVERSHOOT * (most - least):
+    excess = np.maximum(values - upper, lower - values)
+    worst = global_max(discretisation.comm, excess)
+    if worst <= _MAX_OVERSHOOT * (upper - lower):
         return ()
-    place = _worst_place(system, excess, u.mesh.points)
-    return _warning(f"u0 near ({place}), where u overshoots by {worst:.2g}", system)
+    place = worst_place(discretisation.comm, excess, u.mesh.points)
+    return unresolved(f"u0 near ({place}), where u overshoots by {worst:.2g}", discretisation)
 
 
 @collective
 def obstacle_warnings(
-    system: System, u: MeshFunction, excess: np.ndarray
+    discrete: DiscreteEquation, x: PETSc.Vec, u: MeshFunction
 ) -> tuple[Diagnostic, ...]:
-    """Warn if the obstacle lies far above u between the vertices: by `excess`, at the samples."""
-    worst = global_max(system.comm, excess)
-    if worst <= _WORST_OVERSHOOT * global_max(system.comm, abs(u.at_vertices())):
+    """Warn if the obstacle lies far above u between the vertices."""
+    if not discrete.obstacle:
         return ()
-    place = _worst_place(system, excess, system.samples.positions())
-    return _warning(f"the obstacle near ({place}), where u passes {worst:.2g} below it", system)
+    comm = discrete.comm
+    excess = discrete.obstacle.excess(x)
+    worst = global_max(comm, excess)
+    if worst <= _MAX_OVERSHOOT * global_max(comm, abs(u.at_vertices())):
+        return ()
+    place = worst_place(comm, excess, discrete.discretisation.samples.positions())
+    what = f"the obstacle near ({place}), where u passes {worst:.2g} below it"
+    return unresolved(what, discrete.discretisation)
 
 
 @collective
 def layer_warnings(
-    system: System, u: MeshFunction, term: NonlinearTerm | None = None, t: float = 0.0
+    discrete: DiscreteEquation, u: MeshFunction, t: float = 0.0
 ) -> tuple[Diagnostic, ...]:
     """Warn if a strong reaction makes u turn within a layer that is thinner than the cells."""
-    comm = system.comm
-    mesh = system.mesh
-    order = 2 * system.s
-    if system.c.constant == 0 and not term:
+    comm = discrete.comm
+    discretisation = discrete.discretisation
+    stiffness = discrete.stiffness
+    operator = discretisation.operator
+    mesh = u.mesh
+    if not (stiffness.has_potential or discrete.nonlinearity):
         return ()
-    strong = np.exp(np.interp(system.s, _ORDERS, np.log(_STRONG_REACTIONS)))
-    if detail := system.reaction_detail:
-        sizes = _effective(system, detail.sizes)
-        strengths = detail.masses * sizes ** (order - mesh.dim)
+    strong = np.exp(np.interp(operator.order, _ORDERS, np.log(_STRONG_REACTIONS)))
+    detail = stiffness.detail
+    if detail:
+        sizes = _effective(discretisation, detail.sizes)
+        strengths = detail.masses / sizes**mesh.dim / operator.rate(sizes)
         if global_max(comm, strengths) > strong:
-            place = _worst_place(system, strengths, detail.centres)
-            return _warning(f"the layer that the change in c makes near ({place})", system)
+            place = worst_place(comm, strengths, detail.centres)
+            return unresolved(
+                f"the layer that the change in c makes near ({place})", discretisation
+            )
 
-    local = u.mesh
-    cells = np.flatnonzero(local.exposed)
-    sizes = _cell_sizes(system, local, cells)
-    centres = local.points[local.cells[cells]].mean(axis=1)
-    strengths = system.reaction_at(centres)
-    if term:
-        at_corners = u.at_vertices()[local.cells[cells]]
-        inner = at_corners[np.arange(len(cells)), local.on_boundary[local.cells[cells]].argmin(1)]
-        strengths = strengths + term.slope_at(centres, inner, t)
-    strengths *= sizes**order
-    values = abs(u.combine({name: x for name, x in local.fields.items() if name != "lift"}))
-    largest = global_max(comm, abs(u.at_vertices()))
-    strengths *= values[local.cells[cells]].max(axis=1) > _MIN_AT_LAYER * largest
-    if (worst := global_max(comm, strengths)) <= strong:
+    outer = np.flatnonzero(mesh.exposed)
+    cells = mesh.cells[outer]
+    centres = mesh.points[cells].mean(axis=1)
+    slopes = stiffness.reaction_at(centres)
+    if discrete.nonlinearity:
+        inner_vertices = cells[np.arange(len(cells)), mesh.on_boundary[cells].argmin(axis=1)]
+        slopes += discrete.nonlinearity.slope_at(centres, u.at_vertices()[inner_vertices], t)
+    strengths = slopes / operator.rate(_cell_sizes(discretisation, mesh, outer))
+    jumps = abs(u.without_lift().at_vertices())[cells].max(axis=1)
+    strengths *= jumps > _MIN_AT_LAYER * global_max(comm, abs(u.at_vertices()))
+    worst = global_max(comm, strengths)
+    if worst <= strong:
         return ()
-    place = _worst_place(system, strengths, centres)
-    text = f"the boundary layer of the reaction near ({place}), where c h^(2s) is {worst:.3g}"
-    return _warning(f"{text}, so u may overshoot", system)
+    place = worst_place(comm, strengths, centres)
+    what = f"the boundary layer of the reaction near ({place}), where c h^(2s) is {worst:.3g}"
+    return unresolved(f"{what}, so u may overshoot", discretisation)
 
 
 @collective
 def mode_warnings(
-    system: System, kinetic: list[float], modes: list[MeshFunction]
+    discretisation: Discretisation, kinetic: list[float], modes: list[MeshFunction]
 ) -> tuple[Diagnostic, ...]:
     """Warn of modes with too few cells to a wave. `kinetic` has the eigenvalues less ∫ c u²."""
-    errors = [eigenvalue_error(system, *pair) for pair in zip(kinetic, modes, strict=True)]
-    poor = np.flatnonzero(np.array(errors) > _WORST_EIGENVALUE) + 1
+    errors = [eigenvalue_error(discretisation, *pair) for pair in zip(kinetic, modes, strict=True)]
+    poor = np.flatnonzero(np.array(errors) > _MAX_EIGENVALUE_ERROR) + 1
     if not len(poor):
         return ()
     runs = np.split(poor, np.flatnonzero(np.diff(poor) > 1) + 1)
     names = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
-    text = (
+    what = (
         f"modes {names}, whose eigenvalues" if len(poor) > 1 else f"mode {names}, whose eigenvalue"
     )
-    return _warning(f"{text} may be off by {_WORST_EIGENVALUE:.0%} or more", system)
+    return unresolved(f"{what} may be off by {_MAX_EIGENVALUE_ERROR:.0%} or more", discretisation)
 
 
 @collective
-def eigenvalue_error(system: System, kinetic: float, mode: MeshFunction) -> float:
+def eigenvalue_error(discretisation: Discretisation, kinetic: float, mode: MeshFunction) -> float:
     """Return about the relative error of a mode's eigenvalue less ∫ c u², which is `kinetic`."""
-    local = mode.mesh
-    shares = local.cell_measures * (mode.at_vertices() ** 2)[local.cells.T].sum(axis=0)
-    sizes = _cell_sizes(system, local, slice(None))
-    squares, total = global_sum(system.comm, [shares @ sizes**2, shares.sum()])
-    log_phase = math.log(max(kinetic, 1e-300)) / (2 * system.s) + math.log(squares / total) / 2
+    mesh = mode.mesh
+    operator = discretisation.operator
+    shares = mesh.cell_measures * (mode.at_vertices() ** 2)[mesh.cells.T].sum(axis=0)
+    sizes = _cell_sizes(discretisation, mesh, slice(None))
+    squares, total = global_sum(discretisation.comm, [shares @ sizes**2, shares.sum()])
+    # The phase is k h, for the mode's wave number k and the mean size h of the cells under it.
+    log_phase = operator.log_wave_number(max(kinetic, 1e-300)) + math.log(squares / total) / 2
     phase = math.exp(np.clip(log_phase, -20, math.log(math.pi)))
-    return math.inf if phase > 0.9 * math.pi else _dispersion(phase, system.s)
+    return math.inf if phase > 0.9 * math.pi else _dispersion(phase, operator.order)
 
 
-def _dispersion(phase: float, s: float) -> float:
+@collective
+def worst_place(comm: MPI.Comm, scores: np.ndarray, points: np.ndarray) -> str:
+    """Name the point with the highest score. Among near ties it is the same on any ranks."""
+    is_worst = scores >= (1 - 1e-6) * global_max(comm, scores)
+    own: list[float] = max(points[is_worst].round(12).tolist(), default=[])
+    return ", ".join(f"{x + 0:.3g}" for x in max(comm.allgather(own)))
+
+
+def unresolved(what: str, discretisation: Discretisation) -> tuple[Diagnostic, ...]:
+    """Return the warning that the mesh does not resolve something, with the remedy."""
+    remedy = f"a finer mesh ({option('refine')})"
+    if any(d.concern is Concern.COARSE_GRID for d in discretisation.diagnostics):
+        remedy += f" and a smaller {option('spacing')}"
+    return (Diagnostic(Concern.COARSE_MESH, f"the mesh does not resolve {what}; use {remedy}"),)
+
+
+def _dispersion(phase: float, order: float) -> float:
     """Return the relative error of linear elements in the eigenvalue of a wave on a line."""
     aliases = abs(1 + 2 * math.pi / phase * np.arange(-8, 9))
-    return (aliases ** (2 * s - 4)).sum() / (aliases**-4).sum() - 1
+    return (aliases ** (order - 4)).sum() / (aliases**-4).sum() - 1
 
 
-def _cell_sizes(system: System, mesh: LocalMesh, cells: np.ndarray | slice) -> np.ndarray:
+def _cell_sizes(
+    discretisation: Discretisation, mesh: LocalMesh, cells: np.ndarray | slice
+) -> np.ndarray:
     sizes = (math.factorial(mesh.dim) * mesh.cell_measures[cells]) ** (1 / mesh.dim)
-    return _effective(system, sizes)
+    return _effective(discretisation, sizes)
 
 
-def _effective(system: System, sizes: np.ndarray) -> np.ndarray:
+def _effective(discretisation: Discretisation, sizes: np.ndarray) -> np.ndarray:
     """Return the sizes of cells, or the finest spacing where that is what limits the detail."""
-    return np.maximum(sizes, system.overlay.finest_spacing)
-
-
-def _worst_place(system: System, scores: np.ndarray, centres: np.ndarray) -> str:
-    """Name the place with the highest score. Among near ties it is the same on any ranks."""
-    is_worst = scores >= (1 - 1e-6) * global_max(system.comm, scores)
-    own: list[float] = max(centres[is_worst].round(12).tolist(), default=[])
-    return ", ".join(f"{x + 0:.3g}" for x in max(system.comm.allgather(own)))
-
-
-def _warning(what: str, system: System) -> tuple[Diagnostic, ...]:
-    cure = f"a finer mesh ({option('refine')})"
-    if system.is_grid_limited or system.space.name == "grid":
-        cure += f" and a smaller {option('spacing')}"
-    return (Diagnostic(Concern.COARSE_MESH, f"the mesh does not resolve {what}; use {cure}"),)
+    return np.maximum(sizes, discretisation.samples.overlay.finest_spacing)

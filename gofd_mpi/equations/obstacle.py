@@ -1,113 +1,90 @@
 """An obstacle u ≥ ψ, as lower bounds on the unknowns. It is imposed at the vertices."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from gofd_mpi.common.messages import Diagnostic, option
-from gofd_mpi.data.exterior import nudged_outwards
-from gofd_mpi.data.functions import Function, PointFunction
-from gofd_mpi.discretisation.system import System
-from gofd_mpi.equations.adequacy import obstacle_warnings
+from gofd_mpi.common.messages import option
+from gofd_mpi.data.base import Data, require_finite
+from gofd_mpi.discretisation.discretise import Discretisation
+from gofd_mpi.discretisation.transfer import off_the_boundary
 from gofd_mpi.errors import InputError
-from gofd_mpi.mesh.function import MeshFunction
-from gofd_mpi.mesh.local import LocalMesh
+from gofd_mpi.parallel.algebra import Resources
 from gofd_mpi.parallel.collective import collective, fail_together, global_max
 from gofd_mpi.parallel.runtime import PETSc
 
-_ROUNDING = 2.0**-48  # The bounds are raised by this part, so that no rounding puts u below ψ.
-
-# These are matters of taste.
-_TOUCH = 1e-7  # At the boundary, ψ meets the exterior data if within this part of their sizes.
-_INSIDE = 0.7  # A boundary vertex is bounded as if δ were this part of its cells' mean.
+_ROUNDING = 2.0**-48  # The bounds are raised by this fraction, so that rounding keeps u above ψ.
+# At the boundary, ψ meets the exterior data if they agree to this fraction of their size. It must
+# exceed the change of either over the nudge that takes a vertex outside.
+_TOUCH = 1e-7
+# A boundary vertex is bounded as if δ were this fraction of its cells' mean. With less, a steep ψ
+# pushes u up too far, and with more u passes below ψ in those cells.
+_INSIDE = 0.7
 _LOWEST = -1e100  # This stands for no bound, and unlike −∞ it can be interpolated.
 
 
 @collective
 class Obstacle:
-    """ψ for a system whose solution has the field `lift`, if any.
+    """ψ for a solution that has this `lift` at the vertices, if any.
 
     Attributes
     ----------
     bounds : (owned unknowns,) array
     """
 
-    def __init__(
-        self, system: System, psi: Function, mesh: LocalMesh, lift: np.ndarray | None
-    ) -> None:
-        self.comm = system.comm
-        self._system = system
+    def __init__(self, discretisation: Discretisation, psi: Data, lift: np.ndarray | None) -> None:
+        self.comm = discretisation.comm
+        self._space = discretisation.space
         self._psi = psi
-        self._input_mesh = mesh
-        ghosted = system.mesh
-        on_boundary = system.mesh.local.on_boundary
+        mesh = self._space.mesh
+        on_boundary = mesh.local.on_boundary
         heights = self._heights()
-        lift = np.zeros(len(heights)) if lift is None else lift
-        gaps: np.ndarray = heights - lift
-        touch = _TOUCH * max(global_max(self.comm, x) for x in (gaps, abs(lift)))
+        self._lift = np.zeros(len(heights)) if lift is None else lift
+        gaps: np.ndarray = heights - self._lift
+        touch = _TOUCH * max(global_max(self.comm, x) for x in (gaps, abs(self._lift)))
         with fail_together(self.comm):
             for vertex in np.flatnonzero(on_boundary & (gaps > touch))[:1]:
-                where = ", ".join(f"{x:.6g}" for x in ghosted.local.points[vertex])
+                where = ", ".join(f"{x:.6g}" for x in mesh.local.points[vertex])
                 raise InputError(
                     f"{option('obstacle')} is {heights[vertex]:.3g} on the boundary at ({where}), "
-                    f"where u must be {lift[vertex]:.3g}; lower it there"
+                    f"where u must be {self._lift[vertex]:.3g}; lower it there"
                 )
 
         # On the boundary the weight is 0, so there v keeps u above ψ a little way inside.
-        weights = np.ones(len(gaps))
-        local = ghosted.local
-        if (delta := system.basis.fields(ghosted).get("delta")) is not None:
-            sums = local.sum_around_vertices(delta[local.cells.T].mean(axis=0))
-            inside = _INSIDE * sums / local.sum_around_vertices(np.ones(len(local.cells)))
-            weights = np.where(on_boundary, ghosted.with_ghosts(inside[: ghosted.owned]), delta)
+        weight = discretisation.samples.basis.weight
+        weights = weight.at(off_the_boundary(mesh, weight.own_fields(mesh.local.fields), _INSIDE))
         self._may_touch = ~on_boundary | (gaps >= -touch)
-        gaps += _ROUNDING * (np.abs(heights) + np.abs(lift))
-        self._least = np.where(on_boundary & self._may_touch, 0, gaps / weights**system.s)
-        self.bounds = system.space.lower_bounds(self._least)
+        gaps += _ROUNDING * (np.abs(heights) + np.abs(self._lift))
+        self._min_v = np.where(on_boundary & self._may_touch, 0, gaps / weights)
+        self.bounds = self._space.lower_bounds(self._min_v)
 
-    def applied_to(
-        self, x: PETSc.Vec, fields: Mapping[str, np.ndarray]
-    ) -> tuple[MeshFunction, tuple[Diagnostic, ...]]:
-        """Return the function of x with the field ``contact``, and a warning if ψ pokes through."""
-        system = self._system
-        space = self._system.space
-        marks = x.duplicate()
-        space.set_unknowns(np.ones(len(self._least)), marks)
-        marks.array[x.array_r > self.bounds] = 0
-        contact = (space.vertex_values(marks) > 0.5) & self._may_touch
-        marks.destroy()
-        # Only a fit from the grid space can leave a vertex below its bound.
-        v = space.vertex_values(x)
-        v = np.where(system.mesh.local.on_boundary, v, np.maximum(v, self._least))
-        function = system.function(x, v=v, contact=contact.astype(float), **fields)
-        u = system.values(x) + (system.samples.hats @ fields["lift"] if fields else 0)
-        # Right at the boundary u is held by the exterior data, whatever ψ does.
-        is_inner = system.samples.hats @ system.mesh.local.on_boundary.astype(float) < 0.5
-        return function, obstacle_warnings(system, function, (self._at_samples() - u) * is_inner)
+    def contact(self, x: PETSc.Vec) -> np.ndarray:
+        """Return 1 at this rank's vertices where u touches ψ, and 0 at the others."""
+        space = self._space
+        with Resources() as resources:
+            marks = resources.keep(space.vector())
+            space.set_unknowns(np.ones(len(self._min_v)), marks)
+            marks.array[x.array_r > self.bounds] = 0
+            return ((space.vertex_values(marks) > 0.5) & self._may_touch).astype(float)
+
+    def raised(self, v: np.ndarray) -> np.ndarray:
+        """Return v at the vertices, raised where a fit from the grid space left it too low."""
+        return np.where(self._space.mesh.local.on_boundary, v, np.maximum(v, self._min_v))
+
+    def excess(self, x: PETSc.Vec) -> np.ndarray:
+        """Return ψ − u at the samples, or 0 next to the boundary, where u is prescribed."""
+        samples = self._space.samples
+        u = self._space.values(x) + samples.hats @ self._lift
+        psi = np.fmax(self._psi.at_samples(samples, finite=False), _LOWEST)
+        is_inner = samples.hats @ samples.mesh.local.on_boundary.astype(float) < 0.5
+        return (psi - u) * is_inner
 
     def _heights(self) -> np.ndarray:
         """Return ψ at this rank's vertices. On the boundary it need not be defined."""
-        system = self._system
-        psi = self._psi
-        local = self._system.mesh.local
-        if not isinstance(psi, PointFunction):
-            return system.at_vertices(psi, self._input_mesh)
+        mesh = self._space.mesh
+        on_boundary = mesh.local.on_boundary
+        heights = self._psi.at_vertices(mesh).copy()
         # Rounding may put a boundary vertex to either side of a jump in ψ.
-        outside = nudged_outwards(system.mesh)[local.on_boundary]
-        with fail_together(self.comm), np.errstate(all="ignore"):
-            heights = psi(local.points, finite=False).copy()
-            heights[local.on_boundary] = np.minimum(
-                heights[local.on_boundary], psi(outside, finite=False)
-            )
-            is_free = np.isneginf(heights) | (local.on_boundary & np.isnan(heights))
-            psi(local.points[~is_free & ~np.isfinite(heights)])  # This names the bad value.
-        return np.where(is_free, _LOWEST, np.maximum(heights, _LOWEST))
-
-    def _at_samples(self) -> np.ndarray:
-        system = self._system
-        psi = self._psi
-        if not isinstance(psi, PointFunction):
-            return system.sample(psi, mesh=self._input_mesh)
-        with fail_together(self.comm), np.errstate(all="ignore"):
-            values = psi(system.samples.positions(), finite=False)
-        return np.fmax(values, _LOWEST)
+        heights[on_boundary] = np.minimum(heights[on_boundary], self._psi.just_outside(mesh))
+        is_bound = ~(np.isneginf(heights) | (on_boundary & np.isnan(heights)))
+        with fail_together(self.comm):
+            require_finite(self._psi.name, heights[is_bound], mesh.local.points[is_bound])
+        return np.where(is_bound, np.maximum(heights, _LOWEST), _LOWEST)

@@ -6,97 +6,113 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
-from gofd_mpi.discretisation.system import System
+from gofd_mpi.data.base import Data
+from gofd_mpi.discretisation.transfer import function_of, set_unknowns
+from gofd_mpi.equations.equation import Equation
 from gofd_mpi.estimates.data_error import data_error
-from gofd_mpi.estimates.halving import Fields, Halving
+from gofd_mpi.estimates.halving import Halving
 from gofd_mpi.estimates.tolerance import Assessment, Attempt, Goal
-from gofd_mpi.mesh.combination import fields_on
+from gofd_mpi.mesh.combination import redistributed
+from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.mesh.local import LocalMesh
+from gofd_mpi.mesh.weight import Weight
 from gofd_mpi.parallel.collective import global_max, global_sum
+from gofd_mpi.parallel.runtime import PETSc
 from gofd_mpi.planning.options import Options
-from gofd_mpi.problems.steady import SteadyProblem, solve_steady
-from gofd_mpi.solvers.eigenvalues import solve_eigenproblem
-from gofd_mpi.solvers.linear import Krylov
+from gofd_mpi.problems.modes import solve_modes
+from gofd_mpi.problems.steady import solve_steady
+from gofd_mpi.solvers.linear import LinearSolver
 
-#: This sets up the system and its solver on a mesh, for the length of a ``with`` block.
-SetUp = Callable[[LocalMesh], AbstractContextManager[tuple[System, Krylov]]]
+#: This sets up an equation's linear solver on a mesh, for the length of a ``with`` block.
+SetUp = Callable[[LocalMesh, Equation], AbstractContextManager[LinearSolver]]
 
-# Errors of opposite signs may cancel in a change, but not in what the coarse mesh cannot hold. The
-# change counts as at least these parts of that, fitted by hand to scripts/benchmark_tolerance.py.
+# Errors of opposite signs may cancel in u_h − u_H, but not in the surplus u_h − I_H u_h. The change
+# counts as at least these fractions of that, fitted by hand to scripts/benchmark_tolerance.py.
 _MIN_SHARE_OF_SURPLUS = 0.5
 _MIN_SHARE_OF_ENERGY = 1.0
 
-# These are matters of taste.
-# A residual may be this part of tol, up to that limit.
+# A round's residual may be this fraction of tol, up to a limit. Looser solves would show in the
+# estimate, and tighter ones waste iterations.
 _RTOL_SHARE = 0.3
 _LOOSEST_RTOL = 3e-5
-_DUAL_RTOL = 0.03
-_LOCAL_SHARE = 0.2  # So much of the refinement follows the change itself, in place of its causes.
+_DUAL_RTOL = 0.03  # The dual solution only weighs the cells, so two digits suffice.
+# This fraction of the indicator is the local change itself, in place of its causes. Without it,
+# cells on which u or z happens to be linear would never be refined.
+_LOCAL_SHARE = 0.2
 
 
 class SolutionGoal(Goal):
     """The relative L² error of the steady problem's solution.
 
-    Much of it arises at corners and spreads from there. A dual solution, whose source is the change
-    between the two meshes, weighs each cell's share.
+    Much of it arises at corners and spreads from there. So the indicator is dual-weighted and
+    hierarchical: η_K = m(π / h_K) ‖u − I_H u‖_K ‖z − I_H z‖_K, where m is the operator's symbol and
+    z solves the linear problem with the source u_h − u_H.
     """
 
-    def __init__(self, set_up: SetUp, problem: SteadyProblem, tol: float) -> None:
+    def __init__(self, set_up: SetUp, equation: Equation, guess: Data | None, tol: float) -> None:
+        self.equation = equation
         self._set_up = set_up
-        self._problem = problem
+        self._guess = guess
+        self._last = _Inheritance("last")
+        self._before = _Inheritance("before")
         # The last solution leaves a residual far above its error, which falls in proportion.
         self._rtol = min(_RTOL_SHARE * tol, _LOOSEST_RTOL)
 
-    def min_order(self, dim: int, s: float) -> float:
-        # Next to a point source u is like r^(2s−d).
-        return 2 * s - dim / 2 if self._problem.sources else math.inf
-
     def solve_coarse(self, mesh: LocalMesh) -> tuple[Attempt, LocalMesh]:
-        with self._set_up(mesh) as (system, krylov):
-            last = _inherited(mesh, "last")
-            start, rtol = (system.unknowns_of(mesh, last), self._rtol) if last else (None, None)
-            u, report, found, _ = solve_steady(system, krylov, self._problem, mesh, start, rtol)
-        mesh = _bequeath(mesh, "before", last)
-        return Attempt([u], report, found), _bequeath(mesh, "last", fields_on(mesh, u.mesh))
+        last = self._last.on(mesh)
+        guess = self._guess and self._guess.on(mesh)
+        with self._set_up(mesh, self.equation) as solver:
+            start = _unknowns_of(solver, last) if last else None
+            rtol = self._rtol if last else None
+            u, report, found, _ = solve_steady(solver, self.equation.on(mesh), guess, start, rtol)
+        if last:
+            mesh = self._before.attach(last, mesh)
+        return Attempt([u], report, found), self._last.attach(redistributed(u, mesh), mesh)
 
     def solve_fine(self, halving: Halving) -> tuple[Attempt, Assessment]:
         mesh = halving.fine
-        coarse = _inherited(halving.fine, "last")
-        with self._set_up(mesh) as (system, krylov):
-            x = system.unknowns_of(mesh, coarse)
-            change = system.vector()
-            load = system.vector()
-            change.axpy(-1, x)
-            rtol = self._rtol if system.options.rtol == Options.rtol else None
-            u, report, found, source = solve_steady(system, krylov, self._problem, mesh, x, rtol)
-            change.axpy(1, x)
-            system.mass.mult(change, load)
-            krylov.solve(load, x, rtol=_DUAL_RTOL)
-            dual = system.function(x, hidden=data_error(system, self._problem.f, source.detail))
-        fine = fields_on(mesh, u.mesh)
-        z = fields_on(mesh, dual.mesh)
+        comm = mesh.comm
+        coarse = self._last.on(mesh)
+        assert coarse
+        with self._set_up(mesh, self.equation) as solver:
+            discretisation = solver.discretisation
+            space = discretisation.space
+            x = _unknowns_of(solver, coarse)
+            difference = discretisation.vector()
+            load = discretisation.vector()
+            difference.axpy(-1, x)
+            rtol = self._rtol if discretisation.options.rtol == Options.rtol else None
+            u, report, found, source = solve_steady(
+                solver, self.equation.on(mesh), self._guess, x, rtol
+            )
+            difference.axpy(1, x)
+            discretisation.mass.mult(difference, load)
+            solver.recovering(lambda linear: linear.solve(load, x, rtol=_DUAL_RTOL))
+            dual = function_of(space, space.vertex_values(x))
+            errors = data_error(solver.stiffness, self.equation, source.detail)
+            from_data = MeshFunction(space.mesh.without_ghost_cells(v=errors))
 
-        # The squares of the fields themselves might overflow.
-        size = global_max(mesh.comm, abs(u.at_vertices())) or 1.0
-        fine, coarse, z, before = (
-            {name: x if name == "delta" else x / size for name, x in fields.items()}
-            for fields in (fine, coarse, z, _inherited(mesh, "before"))
-        )
+        # The squares of the functions themselves might overflow.
+        size = global_max(comm, abs(u.at_vertices())) or 1.0
+        fine = redistributed(u, mesh).divided_by(size)
+        z = redistributed(dual, mesh).divided_by(size)
+        hidden = halving.squares(redistributed(from_data, mesh).divided_by(size))
+        changes = halving.squares(fine, coarse.divided_by(size))
         unseen, moved = halving.rounding_errors(fine, z)
-        hidden = halving.squares({"v": z.pop("hidden")})
         surplus = halving.surplus(fine)
-        changes = halving.squares(fine, coarse)
-        causes = surplus * halving.surplus(z) * (math.pi / halving.sizes) ** (2 * u.s) + moved
+        causes = halving.rates() * surplus * halving.surplus(z) + moved
         squares = [halving.squares(fine), changes, surplus**2, causes, hidden]
-        norm, change, held, total, rough = global_sum(mesh.comm, [x.sum() for x in squares])
+        norm, change, held, total, rough = global_sum(comm, [x.sum() for x in squares])
         # The error of the source's integral arises where the source is rough, too.
         unseen += hidden * (1 + min(source.error, 1) ** 2 * norm / (rough or 1))
         shares = (1 - _LOCAL_SHARE) * causes / (total or 1) + _LOCAL_SHARE * changes / (change or 1)
         change = max(change, _MIN_SHARE_OF_SURPLUS**2 * held)
         norm = norm or 1
         progress = None
+        before = self._before.on(mesh)
         if before:
-            progress = math.sqrt(global_sum(mesh.comm, halving.squares(fine, before).sum()) / norm)
+            since_before = halving.squares(fine, before.divided_by(size))
+            progress = math.sqrt(global_sum(comm, since_before.sum()) / norm)
         assessment = Assessment(shares * math.sqrt(change / norm), unseen / norm, progress)
         return Attempt([u], report, found), assessment
 
@@ -104,29 +120,30 @@ class SolutionGoal(Goal):
 class EigenvalueGoal(Goal):
     """The largest relative error of the lowest `count` eigenvalues, which is one of energy."""
 
-    def __init__(self, set_up: SetUp, count: int) -> None:
+    def __init__(self, set_up: SetUp, equation: Equation, count: int) -> None:
+        self.equation = equation
         self._set_up = set_up
-        self._count = count
+        self._modes = [_Inheritance(f"mode {k}") for k in range(count)]
         self._coarse_values: list[np.ndarray] = []
 
     def solve_coarse(self, mesh: LocalMesh) -> tuple[Attempt, LocalMesh]:
         attempt = self._solve(mesh)
         self._coarse_values.append(np.array(attempt.report.eigenvalues))
-        for k, u in enumerate(attempt.functions):
-            mesh = _bequeath(mesh, f"mode {k}", fields_on(mesh, u.mesh))
+        for mode, u in zip(self._modes, attempt.functions, strict=True):
+            mesh = mode.attach(redistributed(u, mesh), mesh)
         return attempt, mesh
 
     def solve_fine(self, halving: Halving) -> tuple[Attempt, Assessment]:
         mesh = halving.fine
-        attempt = self._solve(halving.fine)
+        attempt = self._solve(mesh)
         values = np.array(attempt.report.eigenvalues)
         *earlier, changes = (abs(coarse / values - 1) for coarse in self._coarse_values[-2:])
         shares = np.zeros(len(halving.sizes))
         change = 0.0
-        for u, value, own_change in zip(attempt.functions, values, changes, strict=True):
-            fields = fields_on(mesh, u.mesh)
-            energies = halving.surplus(fields) ** 2 * (math.pi / halving.sizes) ** (2 * u.s)
-            causes = (energies + halving.rounding_errors(fields, fields)[1]) / abs(value)
+        for mode, value, own_change in zip(attempt.functions, values, changes, strict=True):
+            u = redistributed(mode, mesh)
+            energies = halving.rates() * halving.surplus(u) ** 2
+            causes = (energies + halving.rounding_errors(u, u)[1]) / abs(value)
             total = global_sum(mesh.comm, causes.sum())
             own_change = max(own_change, _MIN_SHARE_OF_ENERGY * total)
             shares = shares + causes / total * own_change**3
@@ -135,17 +152,36 @@ class EigenvalueGoal(Goal):
         return attempt, Assessment(shares, 0 * shares, earlier[0].max() if earlier else None)
 
     def _solve(self, mesh: LocalMesh) -> Attempt:
-        with self._set_up(mesh) as (system, krylov):
-            modes = (_inherited(mesh, f"mode {k}") for k in range(self._count))
-            guesses = [system.unknowns_of(mesh, mode) for mode in modes if mode]
-            return Attempt(*solve_eigenproblem(system, krylov, self._count, guesses))
+        with self._set_up(mesh, self.equation) as solver:
+            inherited = [mode.on(mesh) for mode in self._modes]
+            guesses = [_unknowns_of(solver, u) for u in inherited if u]
+            return Attempt(*solve_modes(solver, self.equation, len(self._modes), guesses))
 
 
-def _bequeath(mesh: LocalMesh, label: str, fields: Fields) -> LocalMesh:
-    """Attach a function's fields under a label, so that refinement carries them along."""
-    return mesh.with_fields(**mesh.fields | {f"gofd:{label}:{k}": x for k, x in fields.items()})
+class _Inheritance:
+    """A function that a mesh carries through refinement, as fields with a common label."""
+
+    def __init__(self, label: str) -> None:
+        self._prefix = f"gofd:{label}:"
+        self._weight: Weight | None = None
+
+    def attach(self, u: MeshFunction, mesh: LocalMesh) -> LocalMesh:
+        """Return the mesh with a function that is distributed like it."""
+        self._weight = u.weight
+        labelled = {self._prefix + name: x for name, x in u.mesh.fields.items()}
+        return mesh.with_fields(**mesh.fields | labelled)
+
+    def on(self, mesh: LocalMesh) -> MeshFunction | None:
+        """Return the function on that mesh or a refinement, if one has been attached."""
+        if self._weight is None:
+            return None
+        fields = {
+            name.removeprefix(self._prefix): x
+            for name, x in mesh.fields.items()
+            if name.startswith(self._prefix)
+        }
+        return MeshFunction(mesh.with_fields(**fields), self._weight)
 
 
-def _inherited(mesh: LocalMesh, label: str) -> Fields:
-    start = f"gofd:{label}:"
-    return {k.removeprefix(start): x for k, x in mesh.fields.items() if k.startswith(start)}
+def _unknowns_of(solver: LinearSolver, u: MeshFunction) -> PETSc.Vec:
+    return set_unknowns(solver.discretisation.space, u, solver.discretisation.vector())

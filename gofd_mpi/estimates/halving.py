@@ -1,7 +1,6 @@
 """A mesh and its uniform halving, on which solutions from the two are compared cell by cell."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -9,14 +8,12 @@ from gofd_mpi.mesh.function import MeshFunction, Probe
 from gofd_mpi.mesh.geometry import chunks, scaled_gradients
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.mesh.refinement import refine
+from gofd_mpi.operators.base import Operator
 from gofd_mpi.parallel.collective import collective, global_any
 
-# Both are matters of taste. The first step, in cell heights, is not round, to avoid ties.
-_MAX_HALVINGS_TO_GAP = 20
+_MAX_HALVINGS_TO_GAP = 20  # A gap below a millionth of a cell counts as a slit.
+# The search for a gap starts this many cell heights outside. It is not round, to avoid ties.
 _FIRST_STEP = 2.06
-
-#: These are the fields of a `MeshFunction`, at the vertices of some distribution of its mesh.
-Fields = Mapping[str, np.ndarray]
 
 
 class Halving:
@@ -27,10 +24,10 @@ class Halving:
     """
 
     @collective
-    def __init__(self, coarse: LocalMesh, s: float) -> None:
+    def __init__(self, coarse: LocalMesh, operator: Operator) -> None:
         self.coarse = coarse
         self.fine = refine(coarse)
-        self.s = s
+        self.operator = operator
         self.sizes = coarse.cell_measures ** (1 / coarse.dim)
         # A new vertex lies between the two old ones that share a cell with it.
         cells = self.fine.cells
@@ -43,32 +40,39 @@ class Halving:
         is_other = self._parents[0, neighbours] != old
         self._parents[1, neighbours[is_other]] = old[is_other]
 
-    def coarsened(self, fields: Fields) -> Fields:
-        """Return on the fine mesh the fields that interpolate these at the coarse vertices."""
-        return {name: values[self._parents].mean(axis=0) for name, values in fields.items()}
+    def coarsened(self, u: MeshFunction) -> MeshFunction:
+        """Return I_H u, whose fields interpolate those of u at the coarse vertices."""
+        fields = u.mesh.fields
+        return u.with_fields({name: x[self._parents].mean(axis=0) for name, x in fields.items()})
 
-    def squares(self, fields: Fields, other: Fields | None = None) -> np.ndarray:
-        """Return by cell ∫ (u − other)², for functions with these fields on the fine mesh."""
+    def squares(self, u: MeshFunction, other: MeshFunction | None = None) -> np.ndarray:
+        """Return by cell ∫ (u − other)², for functions that are distributed like `fine`."""
         fine = self.fine
         corners = self.fine.dim + 1
         # This rule of degree 2 has one point towards each corner.
         outer = (1 - (corners + 1) ** -0.5) / corners
         rule = outer + (1 - corners * outer) * np.eye(corners)
-        combine = MeshFunction(fine, self.s).combine
+
+        def at_rule(function: MeshFunction, vertices: np.ndarray) -> np.ndarray:
+            fields = function.mesh.fields
+            return function.combine({name: rule @ x[vertices] for name, x in fields.items()})
+
         means = np.empty(len(fine.cells))
         for chunk in chunks(len(means)):
             vertices = fine.cells[chunk].T
-            u = combine({name: rule @ values[vertices] for name, values in fields.items()})
-            if other:
-                u = u - combine({name: rule @ values[vertices] for name, values in other.items()})
-            means[chunk] = (u * u).mean(axis=0)
+            difference = at_rule(u, vertices) - (at_rule(other, vertices) if other else 0)
+            means[chunk] = (difference**2).mean(axis=0)
         return self._by_cell(means * fine.cell_measures)
 
-    def surplus(self, fields: Fields) -> np.ndarray:
-        """Return by cell the L² norm of what the coarse mesh cannot hold of a fine function."""
-        return np.sqrt(self.squares(fields, self.coarsened(fields)))
+    def surplus(self, u: MeshFunction) -> np.ndarray:
+        """Return by cell the hierarchical surplus ‖u − I_H u‖ of a fine function."""
+        return np.sqrt(self.squares(u, self.coarsened(u)))
 
-    def rounding_errors(self, u: Fields, z: Fields) -> tuple[np.ndarray, np.ndarray]:
+    def rates(self) -> np.ndarray:
+        """Return by cell the operator's symbol at the wave number π / h of the coarse mesh."""
+        return self.operator.rate(self.sizes / math.pi)
+
+    def rounding_errors(self, u: MeshFunction, z: MeshFunction) -> tuple[np.ndarray, np.ndarray]:
         """Return by cell what the fine mesh's facets cost, if it stands for a round shape.
 
         The first array is the squared L² error of u in and next to the slivers between the facets
@@ -76,7 +80,7 @@ class Halving:
         coarse mesh's slivers, by Hadamard's formula. Both are 0 on any other domain.
         """
         fine = self.fine
-        s = self.s
+        beta = self.operator.boundary_exponent
         dim = self.fine.dim
         if not fine.spheres or dim == 1:
             return np.zeros(len(self.sizes)), np.zeros(len(self.sizes))
@@ -85,21 +89,18 @@ class Halving:
         radii = fine.spheres.radius_of(centres)
         gaps = dim / (dim + 1) * np.maximum(abs(fine.spheres.nearest(radii) - radii), 1e-300)
 
-        # Next to the boundary each function is about a multiple of dist^s.
+        # Next to the boundary each function is about a multiple of dist^β.
         inner = fine.cells[cell, apex]
-        combine = MeshFunction(fine, s).combine
-        u_factor, z_factor = (
-            abs(combine({k: x[inner] for k, x in f.items() if k != "lift"})) / heights**s
-            for f in (u, z)
-        )
-        # This is ∫ ((t + 1)^s − t₊^s)² dt, from −1 up to the cell's height in gaps.
+        u_factor = abs(u.without_lift().at_vertices()[inner]) / heights**beta
+        z_factor = abs(z.without_lift().at_vertices()[inner]) / heights**beta
+        # This is ∫ ((t + 1)^β − t₊^β)² dt, from −1 up to the cell's height in gaps.
         t = np.geomspace(1e-4, np.maximum(heights / gaps, 1), 24)
-        integrand = t * ((t + 1) ** s - t**s) ** 2
-        profile = 1 / (2 * s + 1) + (
+        integrand = t * ((t + 1) ** beta - t**beta) ** 2
+        profile = 1 / (2 * beta + 1) + (
             (integrand[1:] + integrand[:-1]) / 2 * np.log(t[1] / t[0])
         ).sum(0)
-        squares = areas * u_factor**2 * gaps ** (2 * s + 1) * profile
-        changes = 3 * math.gamma(1 + s) ** 2 * areas * gaps * u_factor * z_factor
+        squares = areas * u_factor**2 * gaps ** (2 * beta + 1) * profile
+        changes = 3 * math.gamma(1 + beta) ** 2 * areas * gaps * u_factor * z_factor
         return self._by_cell(np.bincount(cell, squares, len(fine.cells))), self._by_cell(
             np.bincount(cell, changes, len(fine.cells))
         )

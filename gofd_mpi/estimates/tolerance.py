@@ -15,7 +15,8 @@ import numpy as np
 
 from gofd_mpi.common import arguments
 from gofd_mpi.common.messages import Concern, Diagnostic, option
-from gofd_mpi.discretisation.weighted import BASES
+from gofd_mpi.discretisation.bases import make_basis
+from gofd_mpi.equations.equation import Equation
 from gofd_mpi.errors import ConvergenceError, InputError, MeshError, ResourceError
 from gofd_mpi.estimates.halving import Halving
 from gofd_mpi.mesh.bisection import bisect
@@ -39,15 +40,17 @@ _BOUNDARY_DISCOUNT = 0.85  # Cells at the boundary have this part of the basis's
 _MIN_PACE = 0.5  # A grid that lags behind the mesh lowers the orders to this part at most.
 _SINGULAR_EXCESS = 30  # A cell with this multiple of the mean error counts as singular.
 
-# These are matters of taste.
-_AIM = 0.8  # A round aims at this part of the tolerance,
-# but at a gain between these factors.
+# A round aims at this fraction of the tolerance. Nearer to 1 it often just misses, which wastes it.
+_AIM = 0.8
+# A round divides the error by a factor in this range. Smaller gains take more rounds, and larger
+# ones rest on an indicator that is out of date by the end.
 _MIN_GAIN = 1.7
 _MAX_GAIN = {1: 16, 2: 5, 3: 2.5}
-_PLANNED_ORDER = 1.7  # It counts on this order, as a round that just misses is all but wasted.
-_MAX_HALVINGS = 3  # A round halves no cell more often.
-_NOISE = 0.15  # So much of an estimate may be belied by the next round without suspicion.
-_UNCHECKED = 0.03  # A first estimate below this part of the tolerance needs no second round.
+_PLANNED_ORDER = 1.7  # The order that a round counts on. With 2 it would often just miss.
+_MAX_HALVINGS = 3  # The most that a round halves one cell.
+# Two rounds may disagree by this fraction of the estimate before the estimate is raised.
+_NOISE = 0.15
+_UNCHECKED = 0.03  # A first estimate below this fraction of the tolerance needs no second round.
 _MAX_ROUNDS = 60
 
 _GRID_STAYS = "the grid can follow the mesh no further"
@@ -82,9 +85,7 @@ class Assessment(NamedTuple):
 class Goal(ABC):
     """A problem, and the error of it that is to be controlled. All ranks must call each method."""
 
-    def min_order(self, dim: int, s: float) -> float:
-        """Return the lowest order that the data are known to impose on the error anywhere."""
-        return math.inf
+    equation: Equation
 
     @abstractmethod
     def solve_coarse(self, mesh: LocalMesh) -> tuple[Attempt, LocalMesh]:
@@ -96,7 +97,7 @@ class Goal(ABC):
 
 
 @collective
-def refine_until(tol: float, goal: Goal, mesh: LocalMesh, s: float, options: Options) -> Attempt:
+def refine_until(tol: float, goal: Goal, mesh: LocalMesh, options: Options) -> Attempt:
     """Return a result whose error is at most `tol`, or the best one with a warning."""
     tol = arguments.positive("tol", tol, below=1)
     if tol < 10 * options.rtol:
@@ -110,18 +111,22 @@ def refine_until(tol: float, goal: Goal, mesh: LocalMesh, s: float, options: Opt
     comm = mesh.comm
     seconds = mesh.history.seconds
     limit = MemoryLimit.of(comm, options.max_memory)
-    boundary_order = min(1, _BOUNDARY_DISCOUNT * BASES[options.basis](s).order)
+    operator = goal.equation.operator
+    basis = make_basis(options.basis, operator)
+    boundary_order = min(1, _BOUNDARY_DISCOUNT * basis.convergence_order)
     best, mesh = goal.solve_coarse(rebalance(split_pinned(mesh)))
     coarse = best.report
     error = None
     last = None
-    obstacle = f"{_MAX_ROUNDS} rounds did not suffice"
-    if (min_order := min(goal.min_order(mesh.dim, s), _SINGULAR_ORDER)) <= 0:
-        obstacle = f"for s ≤ {mesh.dim}/4 the response to a point source has no finite L² norm"
+    reason = f"{_MAX_ROUNDS} rounds did not suffice"
+    min_order = min(goal.equation.error_order(mesh.dim), _SINGULAR_ORDER)
+    if min_order <= 0:
+        reason = f"for s ≤ {mesh.dim}/4 the response to a point source has no finite L² norm"
     try:
         for _ in range(_MAX_ROUNDS * (min_order > 0)):
             require_memory(limit, mesh.dim, mesh.num_cells * 2.0**mesh.dim, comm.size)
-            fine, assessment = goal.solve_fine(halving := Halving(mesh, s))
+            halving = Halving(mesh, operator)
+            fine, assessment = goal.solve_fine(halving)
             pace = _pace_of_grid(coarse, fine.report)
             estimate = _Estimate(halving, assessment, (boundary_order, min_order), pace, last)
             del halving
@@ -129,15 +134,15 @@ def refine_until(tol: float, goal: Goal, mesh: LocalMesh, s: float, options: Opt
             cap = _cap_on_grid(fine)
             if cap and last and estimate.plain > last.error:
                 # A finer mesh under a coarser grid has done worse, so the last result stands.
-                obstacle = f"{_GRID_STAYS}; on the next one {cap}"
+                reason = f"{_GRID_STAYS}; on the next one {cap}"
                 break
             best = fine
             error = estimate.error
             if error <= (tol if last else _UNCHECKED * tol):
-                obstacle = "the grid does not resolve the mesh" if cap else ""
+                reason = "the grid does not resolve the mesh" if cap else ""
                 break
             if cap and last and estimate.plain > _AIM * last.plain:
-                obstacle = _GRID_STAYS
+                reason = _GRID_STAYS
                 break
             gain = float(np.clip(error / (_AIM * tol), _MIN_GAIN, _MAX_GAIN[mesh.dim]))
             generations = np.full(len(mesh.cells), mesh.dim)
@@ -146,14 +151,14 @@ def refine_until(tol: float, goal: Goal, mesh: LocalMesh, s: float, options: Opt
             (_, coarse, _), mesh = goal.solve_coarse(rebalance(bisect(mesh, generations)))
             last = estimate
     except (ResourceError, ConvergenceError, MeshError) as failure:
-        obstacle = str(failure)
+        reason = str(failure)
 
     # The estimate has judged the mesh, so the warnings of rougher tests no longer apply.
     overruled = {d.text for d in best.diagnostics if d.concern is Concern.COARSE_MESH}
-    warnings = [text for text in best.report.warnings if obstacle or text not in overruled]
-    if obstacle:
+    warnings = [text for text in best.report.warnings if reason or text not in overruled]
+    if reason:
         reached = "is unknown" if error is None else f"is about {error:.1e}"
-        warnings.append(f"tol = {tol:g} was not reached; the error {reached}: {obstacle}")
+        warnings.append(f"tol = {tol:g} was not reached; the error {reached}: {reason}")
     seconds += global_max(comm, np.array([time.perf_counter() - start]))
     report = replace(
         best.report,
@@ -186,7 +191,7 @@ class _Estimate:
     Attributes
     ----------
     change : float
-        The coarse solution differs from the fine one by so much.
+        The distance between the coarse solution and the fine one.
     by_cell, plain : (coarse cells,) array, and float
         They give the error by where it arises, and in all, if each cell keeps its assumed order.
     error : float
@@ -202,7 +207,7 @@ class _Estimate:
         last: "_Estimate | None",
     ) -> None:
         mesh = halving.coarse
-        (changes, unseen_squares, progress) = assessment
+        changes, unseen_squares, progress = assessment
         self.change, unseen_square = global_sum(mesh.comm, [changes.sum(), unseen_squares.sum()])
         orders = np.full(len(changes), _SMOOTH_ORDER[mesh.dim])
         orders[mesh.on_boundary[mesh.cells.T].any(axis=0)] = low_orders[0]
@@ -210,10 +215,11 @@ class _Estimate:
         orders *= pace
         # Until a gap is resolved it acts as a slit, at which the order is at most |2s − 1|.
         slow = halving.halvings_to_gaps()
-        rate = 2 ** -np.clip(abs(2 * halving.s - 1), 1e-3, _SINGULAR_ORDER)
+        rate = 2 ** -np.clip(abs(halving.operator.order - 1), 1e-3, _SINGULAR_ORDER)
         remainders = changes * (rate * (1 - rate**slow) / (1 - rate) + rate**slow / (2**orders - 1))
         remainder = global_sum(mesh.comm, remainders.sum())
-        self.error = self.plain = math.sqrt(remainder**2 + unseen_square)
+        self.plain = math.sqrt(remainder**2 + unseen_square)
+        self.error = self.plain
         self.by_cell = (remainders * remainder + unseen_squares) / (self.plain or 1)
         if last and progress is not None:
             # The fine solutions of the two rounds differ by at least this.

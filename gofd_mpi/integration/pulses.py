@@ -32,6 +32,9 @@ _PROBES = 1000.3
 class Pulses(ABC):
     """The pulses of a source, for times up to some `t_end`."""
 
+    #: Whether `hidden` finds every pulse, however brief.
+    is_exhaustive = False
+
     @abstractmethod
     def hidden(self, start: float, end: float, first_seen: float, height: float) -> float:
         """Return the change of f in (start, end) if that step hides a pulse, and otherwise 0.
@@ -47,6 +50,8 @@ class IntervalPulses(Pulses):
     Each time-dependent subexpression ("part") is judged against its own magnitude, so a weak pulse
     on a strong background counts too.
     """
+
+    is_exhaustive = True
 
     def __init__(self, expression: Expression, bounds: Sequence[np.ndarray], t_end: float) -> None:
         dim = len(bounds[0])

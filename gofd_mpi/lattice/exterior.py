@@ -16,43 +16,49 @@ from gofd_mpi.lattice.operator import Formula, UniformOperator
 from gofd_mpi.lattice.overlay import Overlay
 from gofd_mpi.lattice.tiles import Tiles
 from gofd_mpi.mesh.geometry import chunks
+from gofd_mpi.operators.base import Operator
 from gofd_mpi.parallel.collective import collective, fail_together, global_sum
 from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.routing import Route
 from gofd_mpi.parallel.runtime import MPI
 
-# All are matters of taste.
-# The wider grid adds this part of the length, or these points.
+# The wider grid adds this fraction of the length on each side, and at least _MIN_PADDING points. A
+# narrower margin leaves the first shell too close to be smooth in the domain; a wider one costs
+# memory.
 _NEAR_WIDTH = 0.25
 _MIN_PADDING = 8
-_SHELL_POINTS = {1: 2**14, 2: 384, 3: 64}  # A shell has so many along each axis.
+# Points along each axis of a shell, and of the box where the shells' effect is evaluated. Fewer
+# miss fine features of the data and of that effect, and more cost time.
+_SHELL_POINTS = {1: 2**14, 2: 384, 3: 64}
 _TARGET_POINTS = {1: 257, 2: 65, 3: 25}
-_FLAT_PART = 0.3  # A cut-off starts to fall after this part of its width.
+# A cut-off is 1 over this fraction of its width. With less, the next shell meets the kernel's
+# singularity; with more, the cut-off is too steep for the trapezoidal rule.
+_FLAT_PART = 0.3
 
 
 @collective
 def apply_with_exterior(
-    operator: UniformOperator,
+    on_grid: UniformOperator,
     inside: np.ndarray,
     outside: Formula,
     far_out: Formula,
     radius: float,
     admit: Callable[[Overlay], None],
 ) -> np.ndarray:
-    """Return (−Δ)^s at the operator's chosen points, of a function with the values `inside` there.
+    """Return A u at the grid operator's chosen points, where u has the values `inside`.
 
     Elsewhere it is `outside`, which is 0 beyond `radius` from the grid's centre. `far_out` gives
     the same function to the shells. `admit` refuses a grid that is too large.
     """
-    comm = operator.comm
-    grid = operator.grid
-    box = operator.grid.box
+    comm = on_grid.comm
+    grid = on_grid.grid
+    box = on_grid.grid.box
     padding = max(_MIN_PADDING, math.ceil(_NEAR_WIDTH * grid.shape[0]))
     width = padding * grid.spacing
     wide_grid = Grid(replace(box, extent=box.extent + 2 * width), grid.spacing)
     admit(Overlay(wide_grid))
-    wide = Tiles(comm, wide_grid, operator.tiles.decomposition)
-    indices = operator.tiles.indices(operator.chosen)
+    wide = Tiles(comm, wide_grid, on_grid.tiles.decomposition)
+    indices = on_grid.tiles.indices(on_grid.chosen)
     route = Route(comm, wide.owners(indices + padding))
     arrived = tuple((route.forward(indices + padding) - wide.first).T)
 
@@ -69,12 +75,12 @@ def apply_with_exterior(
 
     with RunContext(comm) as context:
         everywhere = np.ones(wide.shape, bool)
-        wider = UniformOperator(context, wide, everywhere, operator.s, operator.kernel)
+        wider = UniformOperator(context, wide, everywhere, on_grid.operator, on_grid.kernel)
         near = route.backward(wider.apply(values.ravel()).reshape(wide.shape)[arrived])
         context.faults.raise_any()
     del values, wider
     along = (indices - grid.middle) * grid.spacing
-    return near + _far_field(comm, box, operator.s, far_out, width, radius, along)
+    return near + _far_field(comm, box, on_grid.operator, far_out, width, radius, along)
 
 
 def _cutoff(box: Box, along: np.ndarray, width: float) -> np.ndarray:
@@ -87,13 +93,13 @@ def _cutoff(box: Box, along: np.ndarray, width: float) -> np.ndarray:
 def _far_field(
     comm: MPI.Comm,
     box: Box,
-    s: float,
+    operator: Operator,
     data: Formula,
     width: float,
     radius: float,
     along: np.ndarray,
 ) -> np.ndarray:
-    """Return (−Δ)^s of ``data · (1 − _cutoff(width))`` at (n, d) points `along` in the box.
+    """Return A of ``data · (1 − _cutoff(width))`` at (n, d) points `along` in the box.
 
     `data` is 0 beyond `radius`.
     """
@@ -106,7 +112,7 @@ def _far_field(
     shells = math.ceil(math.log2(radius / (_FLAT_PART * width)))
     with fail_together(comm):
         for shell in range(comm.rank, shells, comm.size):
-            values += _shell_effect(box, s, data, width * 2**shell, targets)
+            values += _shell_effect(box, operator, data, width * 2**shell, targets)
     values = global_sum(comm, values).reshape([_TARGET_POINTS[dim]] * dim)
     # Continuing the values in straight lines keeps the spline accurate up to the box's sides.
     padded = np.pad(values, 4, "reflect", reflect_type="odd")
@@ -114,7 +120,7 @@ def _far_field(
 
 
 def _shell_effect(
-    box: Box, s: float, data: Formula, width: float, targets: np.ndarray
+    box: Box, operator: Operator, data: Formula, width: float, targets: np.ndarray
 ) -> np.ndarray:
     """Integrate the shell between two cut-offs against the kernel, by the trapezoidal rule."""
     from scipy.ndimage import map_coordinates
@@ -130,11 +136,9 @@ def _shell_effect(
     inner_shape = np.ceil(box.extent / step).astype(int) + 9
     distances = np.linalg.norm(_lattice(shape + inner_shape - 1), axis=1)
     # The shell is never this near the box, so the kernel may be capped there.
-    kernel = np.maximum(distances, _FLAT_PART * width / step) ** (-dim - 2 * s)
+    kernel = operator.far_field(np.maximum(distances, _FLAT_PART * width / step), step, dim)
     inner = fftconvolve(kernel.reshape(shape + inner_shape - 1), weights.reshape(shape), "valid")
-    constant = 4**s * math.gamma(dim / 2 + s) / (math.pi ** (dim / 2) * math.gamma(-s))
-    at_targets = map_coordinates(inner, (targets / step + (inner_shape - 1) / 2).T, mode="nearest")
-    return constant * step ** (-2 * s) * at_targets
+    return -map_coordinates(inner, (targets / step + (inner_shape - 1) / 2).T, mode="nearest")
 
 
 def _lattice(shape: list[int] | np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ values between the samples, the boxes and the levels. docs/levels.md has the det
 
 import heapq
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from functools import cache, partial
 from itertools import repeat
 
@@ -32,13 +33,16 @@ from gofd_mpi.lattice.patch_operator import (
     laplacian_symbol,
 )
 from gofd_mpi.lattice.tiles import Tiles
+from gofd_mpi.operators.base import Operator
 from gofd_mpi.parallel.algebra import aij
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.runtime import PETSc
 
 _ROUNDING = 1e-9  # A part of the partition of unity below this is a sum that should be 0.
-_MIN_CONTINUATION = 16  # By taste, a function is continued so many points past an open side.
+# A function is continued at least this many points past an open side. With fewer, the box feels the
+# edge of the continuation; more only cost time.
+_MIN_CONTINUATION = 16
 
 
 class LocalPatch(PatchOperator):
@@ -90,18 +94,20 @@ class NestedOperator:
         overlay: Overlay,
         blocks: Sequence[Block],
         partition: np.ndarray,
-        s: float,
+        operator: Operator,
         decomposition: Decomposition,
     ) -> None:
         self.comm = context.comm
         self._context = context
         self._overlay = overlay
-        self.s = s
+        self.operator = operator
         tiles = Tiles(self.comm, overlay.grid, decomposition)
-        self.base = UniformOperator(context, tiles, np.ones(tiles.shape, bool), s, Kernel())
-        self.largest_diagonal = self.base.largest_diagonal * 4 ** (s * len(overlay.finer))
+        self.base = UniformOperator(context, tiles, np.ones(tiles.shape, bool), operator, Kernel())
+        self.largest_diagonal = self.base.largest_diagonal * operator.rate(
+            0.5 ** len(overlay.finer)
+        )
         self._partition = partition
-        self._filters = LatticeFilters(s)
+        self._filters = LatticeFilters(operator)
         self._deal_patches(tiles)
 
         self._to_samples = self._gather_matrix((b.depth, b.window, b.chosen) for b in blocks)
@@ -131,8 +137,8 @@ class NestedOperator:
         result = self.sweep(values, self.base.apply, self._replace_coarse_result)
         return result - self._false_potential * values
 
-    def allow_error(self, part: float) -> None:
-        self.base.allow_error(part)
+    def inexact(self, relative_error: float) -> AbstractContextManager[None]:
+        return self.base.inexact(relative_error)
 
     def smoother(self, width: float) -> Callable[[np.ndarray], np.ndarray]:
         on_base = self.base.smoother(width)
@@ -215,15 +221,15 @@ class NestedOperator:
 
     def _replace_coarse_result(self, patch: LocalPatch) -> None:
         """Apply D to the box's values. An isolated box leaves its coarse term for the sweep up."""
-        unit = patch.spacing ** (-2 * self.s)
+        rate = self.operator.rate(patch.spacing)
         below = patch.below if patch.share is None else patch.restrict(patch.values)
         if patch.holds_part:
             on_window, on_footprint = map(self._filters.toeplitz, (patch.window.shape, below.shape))
         else:
             halves = tuple(period // 2 for period in patch.periods)
             on_window, on_footprint = map(self._filters.periodic, (patch.periods, halves))
-        coarse = on_footprint(below) * (-unit / 4**self.s)
-        np.multiply(on_window(patch.values), unit, out=patch.values)
+        coarse = on_footprint(below) * -self.operator.rate(2 * patch.spacing)
+        np.multiply(on_window(patch.values), rate, out=patch.values)
         if patch.share is None:
             patch.pending = coarse
         else:
@@ -331,7 +337,8 @@ class NestedOperator:
         for depth, number in sorted(dealt[self.comm.rank]):
             window = patches[depth, number].window
             spacing = self._overlay.grid.spacing / 2**depth
-            self.patches.append(patch := LocalPatch(window, spacing, depth, number))
+            patch = LocalPatch(window, spacing, depth, number)
+            self.patches.append(patch)
             level = self._overlay.levels[depth]
             shares = level.blend(window)[1]
             patch.holds_part = level.open_sides(number).all(0).any()

@@ -1,12 +1,12 @@
-"""The grid operator: (−Δ)^s of the function that has given values at the samples, and 0 outside.
+"""The grid operator L: the nonlocal operator on a function with given values at the samples.
 
-A sample is a lattice point in the domain. With m for the samples' quadrature weights, m times the
-operator is symmetric.
+A sample is a lattice point in the domain, and the function is 0 outside. With m for the samples'
+quadrature weights, m L is symmetric.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager
 from functools import reduce
 from typing import Protocol
 
@@ -19,11 +19,14 @@ from gofd_mpi.lattice.redistribution import RedistributedConvolution, Redistribu
 from gofd_mpi.lattice.tiles import Tiles
 from gofd_mpi.lattice.transforms import fast_length
 from gofd_mpi.lattice.workspace import Workspace
+from gofd_mpi.operators.base import Operator
 from gofd_mpi.parallel.collective import collective, global_sum
 from gofd_mpi.parallel.context import RunContext
 
-_MIN_SINGLE = 2**17  # By taste, single precision saves too little on a grid of fewer points.
-_HEAT_REACH = (10, 9)  # This is derived: beyond 10 + 9 widths, the heat kernel is below rounding.
+# Single precision serves only on grids of at least this many points. On smaller ones, planning its
+# transforms costs more than they save.
+_MIN_SINGLE = 2**17
+_HEAT_REACH = (10, 9)  # Beyond 10 + 9 widths, the heat kernel is below rounding.
 
 #: A formula gives its (n,) values at (n, d) points of a lattice with a given spacing.
 Formula = Callable[[np.ndarray, float], np.ndarray]
@@ -35,7 +38,7 @@ class GridOperator(Protocol):
     Attributes
     ----------
     bytes_sent : int
-        This rank sends so much to others in one application.
+        The number of bytes that this rank sends in one application.
     largest_diagonal : float
         This is the rate at which the shortest waves decay.
     """
@@ -50,11 +53,8 @@ class GridOperator(Protocol):
     def apply(self, values: np.ndarray) -> np.ndarray:
         """Return the result at this rank's samples, in a buffer that the next call overwrites."""
 
-    def allow_error(self, part: float) -> None:
-        """Let the operator and its preconditioner err by this part of a result, if that is faster.
-
-        It holds for the steps of an iteration, which must set it back to 0 when it ends.
-        """
+    def inexact(self, relative_error: float) -> AbstractContextManager[None]:
+        """Let the transforms within a ``with`` block use single precision, if it errs by less."""
 
     def smoother(self, width: float) -> Callable[[np.ndarray], np.ndarray]:
         """Return a positive filter over `width` spacings, whose result is a new array."""
@@ -76,22 +76,27 @@ class UniformOperator:
     """The grid operator of one grid: a Toeplitz matrix, on the `chosen` points of the tiles."""
 
     def __init__(
-        self, context: RunContext, tiles: Tiles, chosen: np.ndarray, s: float, kernel: Kernel
+        self,
+        context: RunContext,
+        tiles: Tiles,
+        chosen: np.ndarray,
+        operator: Operator,
+        kernel: Kernel,
     ) -> None:
         self.comm = context.comm
         self.tiles = tiles
         self.chosen = chosen
         self._context = context
         self.grid = tiles.grid
-        self.s = s
+        self.operator = operator
         self.kernel = kernel
         shape = self.grid.shape
         self.buffer = np.empty(np.count_nonzero(chosen))
         self._even = Tiles(self.comm, self.grid, tiles.decomposition)
-        self._way = None
+        self._redistribution = None
         if not tiles.is_even:
-            self._way = context.keep(Redistribution(tiles, self._even, chosen))
-            chosen = self._way.chosen
+            self._redistribution = context.keep(Redistribution(tiles, self._even, chosen))
+            chosen = self._redistribution.chosen
         self._workspace = context.keep(
             Workspace(self.comm, shape, tiles.decomposition, chosen, context.faults)
         )
@@ -114,30 +119,37 @@ class UniformOperator:
         shape = self.grid.shape
         even = self._even
         if even.decomposition.columns == 1:
-            entries = self.kernel.slab(self.s, shape, self.comm)
+            entries = self.kernel.slab(self.operator, shape, self.comm)
         elif self.kernel.name == "exact":
-            entries = heat_integral(self.s, list(map(range, *even.window)), max(shape))
+            offsets = list(map(range, *even.window))
+            entries = heat_integral(self.kernel.power_of(self.operator), offsets, max(shape))
         else:  # The paper's kernels come in slabs.
-            slab = np.ascontiguousarray(self.kernel.slab(self.s, shape, self.comm))
+            slab = np.ascontiguousarray(self.kernel.slab(self.operator, shape, self.comm))
             with closing(Tiles(self.comm, self.grid).links_to(even.window.indices())) as links:
                 entries = links.pull(slab.ravel()).reshape(even.shape)
-        entries *= self.grid.spacing ** (-2 * self.s)
+        entries *= self.operator.rate(self.grid.spacing)
         return entries
 
     def convolution(self, periods: Sequence[int], is_circulant: bool = False) -> Convolution:
         """Return a convolution on the chosen points, which shares this operator's workspace."""
         arguments = self._workspace, periods, is_circulant
-        if self._way:
-            return self._context.keep(RedistributedConvolution(self._way, *arguments))
+        if self._redistribution:
+            return self._context.keep(RedistributedConvolution(self._redistribution, *arguments))
         return self._context.keep(Convolution(*arguments))
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         return self.toeplitz.apply(self._multiplier, values, self.buffer)
 
-    def allow_error(self, part: float) -> None:
+    @contextmanager
+    def inexact(self, relative_error: float) -> Iterator[None]:
         # Rounding is white noise, whose energy exceeds that of a long wave by the condition number.
-        error = float(np.finfo(np.float32).eps) * min(self.grid.shape) ** self.s
-        self._workspace.is_rough = error < part and self.grid.size >= _MIN_SINGLE
+        condition = min(self.grid.shape) ** self.operator.order
+        rounding = float(np.finfo(np.float32).eps) * math.sqrt(condition)
+        self._workspace.is_rough = rounding < relative_error and self.grid.size >= _MIN_SINGLE
+        try:
+            yield
+        finally:
+            self._workspace.is_rough = False
 
     def smoother(self, width: float) -> Callable[[np.ndarray], np.ndarray]:
         # This is the lattice's own heat kernel: unlike a truncated Gaussian's, it is positive.

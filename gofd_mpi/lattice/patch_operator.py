@@ -9,13 +9,14 @@ from gofd_mpi.compiled import transfers
 from gofd_mpi.lattice.grid import Window
 from gofd_mpi.lattice.kernels import Kernel
 from gofd_mpi.lattice.overlay import footprint
+from gofd_mpi.operators.base import Operator
 from gofd_mpi.parallel.runtime import MPI
 
 #: A symbol is a function of the angular frequencies along each axis, which broadcast together.
 Symbol = Callable[[list[np.ndarray]], np.ndarray]
 
-#: The periodic images of a box lie this part of its width apart. Any fixed part keeps their effect
-#: of second order, and by taste this one keeps it below the mesh's own error.
+#: The periodic images of a box lie this fraction of its width apart. Any fixed fraction keeps their
+#: effect of second order. A smaller one raises that effect, and a larger one the cost.
 GAP = 0.2
 
 
@@ -93,28 +94,33 @@ class Filter:
 
 
 class LatticeFilters:
-    """The fractional Laplacian of the unit lattice on boxes, with the spectra that they share."""
+    """A homogeneous operator on boxes of the unit lattice, with the spectra that they share.
 
-    def __init__(self, s: float) -> None:
-        self._s = s
+    Each level scales these by its own `Operator.rate`.
+    """
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
         self._entries = np.empty(0)
         self._filters: dict[tuple[bool, tuple[int, ...]], Filter] = {}
 
     def periodic(self, periods: tuple[int, ...]) -> Filter:
         """Return the operator on functions with these periods."""
-        if (key := (False, periods)) not in self._filters:
+        key = False, periods
+        if key not in self._filters:
             self._filters[key] = Filter.of_symbol(
-                lambda xi: laplacian_symbol(xi) ** self._s, periods
+                lambda xi: self._operator.symbol(laplacian_symbol(xi)), periods
             )
         return self._filters[key]
 
     def toeplitz(self, shape: tuple[int, ...]) -> Filter:
         """Return the operator on functions that are 0 beyond a window of this shape."""
         periods = tuple(2 * fft.next_fast_len(n, True) for n in shape)
-        if (key := (True, periods)) not in self._filters:
+        key = True, periods
+        if key not in self._filters:
             needed = np.array(periods) // 2 + 1
             if (needed > self._entries.shape).any():
-                self._entries = Kernel().slab(self._s, needed.tolist(), MPI.COMM_SELF)
+                self._entries = Kernel().slab(self._operator, needed.tolist(), MPI.COMM_SELF)
             octant = fft.dctn(self._entries[tuple(map(slice, needed))], 1)
             unfolded = np.pad(octant, [(0, n - 2) for n in needed[:-1]] + [(0, 0)], "reflect")
             self._filters[key] = Filter(periods, unfolded)

@@ -20,39 +20,50 @@ def fields_on(mesh: LocalMesh, source: LocalMesh) -> dict[str, np.ndarray]:
 
 
 @collective
-def in_parts(mesh: LocalMesh, function: MeshFunction) -> dict[str, np.ndarray]:
-    """Return a function's ``lift``, with its ``v`` and ``delta`` if it has a weight."""
-    fields = fields_on(mesh, function.mesh)
-    lift = fields.get("lift", 0 * fields["v"])
-    if "delta" not in fields:
-        return {"lift": lift + fields["v"]}
-    return {"lift": lift, "v": fields["v"], "delta": fields["delta"]}
+def redistributed(function: MeshFunction, mesh: LocalMesh) -> MeshFunction:
+    """Return a function on another distribution of its mesh."""
+    return MeshFunction(mesh.with_fields(**fields_on(mesh, function.mesh)), function.weight)
+
+
+def split(function: MeshFunction) -> tuple[np.ndarray, MeshFunction | None]:
+    """Return a function's piecewise linear part at the vertices, and the rest, if there is any."""
+    fields = function.mesh.fields
+    if function.weight.is_one:
+        return function.at_vertices(), None
+    return fields.get("lift", np.zeros(len(fields["v"]))), function.without_lift()
 
 
 @collective
 def add(mesh: LocalMesh, terms: list[tuple[float, MeshFunction]]) -> MeshFunction:
     """Return the sum of these multiples of functions, distributed like `mesh`."""
-    s = terms[0][1].s
-    total = {"v": np.zeros(len(mesh.ids)), "lift": np.zeros(len(mesh.ids))}
+    lift = np.zeros(len(mesh.ids))
+    v = np.zeros(len(mesh.ids))
+    first: MeshFunction | None = None
     for factor, function in terms:
-        if function.s != s:
-            raise InputError(
-                f"solutions for s = {s:g} and s = {function.s:g} have no sum in either's basis. "
-                "Compare them with u.l2_error(other), or at points"
-            )
         _require_same_mesh(mesh, function.mesh)
-        parts = in_parts(mesh, function)
-        total["lift"] += factor * parts["lift"]
-        if "delta" in parts:
-            # Two solves may have found δ to different tolerances.
-            delta = total.setdefault("delta", parts["delta"])
-            ratios = np.divide(parts["delta"], delta, out=np.ones(len(delta)), where=delta > 0)
-            total["v"] += factor * parts["v"] * np.maximum(ratios, 0) ** s
-    if "delta" not in total:
-        total = {"v": total["lift"]}
-    elif not global_any(mesh.comm, total["lift"]):
-        del total["lift"]
-    return MeshFunction(mesh.with_fields(**total), s)
+        linear, weighted = split(redistributed(function, mesh))
+        lift += factor * linear
+        if weighted:
+            first = first or weighted
+            v += factor * _factor_in_basis_of(first, weighted)
+    if not first:
+        return MeshFunction(mesh.with_fields(v=lift))
+    fields = first.mesh.fields | {"v": v}
+    if global_any(mesh.comm, lift):
+        fields["lift"] = lift
+    return first.with_fields(fields)
+
+
+def _factor_in_basis_of(reference: MeshFunction, function: MeshFunction) -> np.ndarray:
+    """Return the v of a function for the reference's w. Two solves may differ slightly in δ."""
+    if function.weight != reference.weight:
+        raise InputError(
+            "the solutions have different weights, and so no sum in either's basis. Compare them "
+            "with u.l2_error(other), or at points"
+        )
+    old = np.asarray(function.weight.at(function.mesh.fields))
+    new = np.asarray(reference.weight.at(reference.mesh.fields))
+    return function.mesh.fields["v"] * np.divide(old, new, out=np.ones(len(new)), where=new > 0)
 
 
 def _require_same_mesh(mesh: LocalMesh, other: LocalMesh) -> None:

@@ -1,46 +1,63 @@
-"""Functions u = lift + δ^s v on a distributed mesh: their integrals, and their values at points."""
+"""Functions u = lift + w v on a distributed mesh: their integrals, and their values at points."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import permutations, product
 
 import numpy as np
 
-from gofd_mpi.compiled.quadrature import interpolate, positive_power, weighted_norm
+from gofd_mpi.compiled.quadrature import interpolate, weighted_norm
 from gofd_mpi.mesh.geometry import chunks, corner_chunks, scaled_gradients, signed_measures
 from gofd_mpi.mesh.local import LocalMesh
+from gofd_mpi.mesh.weight import Fields, Weight
 from gofd_mpi.parallel.collective import collective, fail_together, global_sum
 from gofd_mpi.parallel.routing import Route
 
-_POINTS_AT_ONCE = 2**15  # The size of a batch is a matter of taste.
-_GRADED_POINTS = 8  # So is the length of the Gauss rule that runs towards the boundary.
+# Quadrature points in one batch. Larger batches leave the cache, and smaller ones pay for Python.
+_POINTS_AT_ONCE = 2**15
+# Gauss points on the way to the boundary. With fewer, the error on dist^s shows in the integrals.
+_GRADED_POINTS = 8
 
-# These are all a matter of taste.
-_TOLERANCE = 1e-9  # A barycentric coordinate may be this far below 0 inside a cell.
-_NOISE = 1e-14  # A smaller coordinate is taken as 0, since a power of it need not be small.
+# A barycentric coordinate may be this far below 0 inside a cell, or rounding would lose the points
+# on a facet. A larger value would count points outside the mesh as inside.
+_TOLERANCE = 1e-9
+_NOISE = 1e-14  # A smaller coordinate is rounding and becomes 0, since its power need not be small.
 _REACH = 1.001  # The search goes this far beyond a cell's box, to allow for the tolerance.
-_TARGETS_AT_ONCE = 4096
+_TARGETS_AT_ONCE = 4096  # This bounds the memory of the candidate pairs.
 
 
 @dataclass(frozen=True, eq=False)
 class MeshFunction:
-    """The function u = lift + δ^s v, where lift, δ and v are piecewise linear.
+    """The function u = lift + w v, where w is the `weight`, and lift and v are piecewise linear.
 
-    They are the fields ``v``, ``delta`` and ``lift`` of `mesh`. Without ``delta`` the weight is
-    1, and without ``lift`` that term is 0. The field ``contact`` marks an obstacle's contact set.
+    `mesh` has the fields ``v`` and ``lift``, and those of the weight. Without ``lift`` that term is
+    0. The field ``contact`` marks an obstacle's contact set.
     """
 
     mesh: LocalMesh
-    s: float
+    weight: Weight = Weight()  # noqa: RUF009 (it is immutable)
 
-    def combine(self, fields: Mapping[str, np.ndarray]) -> np.ndarray:
+    def combine(self, fields: Fields) -> np.ndarray:
         """Return u from values of the fields at any points."""
-        u = fields["v"]
-        if "delta" in fields:
-            u = u * positive_power(fields["delta"], self.s)
+        u = fields["v"] * self.weight.at(fields)
         return u + fields["lift"] if "lift" in fields else u
+
+    def with_fields(self, fields: Fields) -> "MeshFunction":
+        """Return the function with the same mesh and weight, and these fields."""
+        return MeshFunction(self.mesh.with_fields(**fields), self.weight)
+
+    def without_lift(self) -> "MeshFunction":
+        """Return w v alone, which vanishes on the boundary."""
+        fields = self.mesh.fields
+        return self.with_fields({"v": fields["v"], **self.weight.own_fields(fields)})
+
+    def divided_by(self, divisor: float) -> "MeshFunction":
+        """Return u / divisor."""
+        fields = self.mesh.fields
+        quotients = {name: fields[name] / divisor for name in ("v", "lift") if name in fields}
+        return self.with_fields(fields | quotients)
 
     def at_vertices(self) -> np.ndarray:
         """Return u at this rank's vertices."""
@@ -126,8 +143,8 @@ def graded_rule(on_boundary: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray]:
     tau = (tau + 1) / 2
     t = tau**3
     t_weights = tau_weights * tau**2 * t ** (inner - 1) * (1 - t) ** (outer - 1)
-    (a, a_weights) = quintic_rule(outer)
-    (b, b_weights) = quintic_rule(inner)
+    a, a_weights = quintic_rule(outer)
+    b, b_weights = quintic_rule(inner)
     points = np.empty((len(t), len(a), len(b), len(on_boundary)))
     points[..., np.array(on_boundary)] = (1 - t)[:, None, None, None] * a[:, None]
     points[..., ~np.array(on_boundary)] = t[:, None, None, None] * b

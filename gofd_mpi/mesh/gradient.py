@@ -1,4 +1,4 @@
-"""The gradient of a function u = lift + δ^s v, recovered so that it is continuous."""
+"""The gradient of a function u = lift + w v, recovered so that it is continuous."""
 
 import numpy as np
 
@@ -9,12 +9,12 @@ from gofd_mpi.parallel.collective import collective
 
 @collective
 class Gradient:
-    """Each linear field has at a vertex the mean of its gradients around it, and δ^s is exact."""
+    """∇u = ∇lift + w ∇v + v ∇w, where each linear field's gradient is averaged to the vertices."""
 
     def __init__(self, function: MeshFunction) -> None:
         mesh = function.mesh
-        self._s = function.s
         self.comm = mesh.comm
+        self._weight = function.weight
         self._probe = Probe(mesh)
         self._names = list(mesh.fields)
         sums = [mesh.patch_measures]
@@ -28,13 +28,8 @@ class Gradient:
         """Return the (n, d) gradients at this rank's targets, 0 outside, and which lie inside."""
         found, inside = self._probe(self._table, targets)
         count = len(self._names)
-        s = self._s
         values = dict(zip(self._names, found[:, :count].T[..., None], strict=True))
         slopes = dict(zip(self._names, np.split(found[:, count:], count, axis=1), strict=True))
-        result = slopes["v"]
-        if "delta" in values:
-            delta = np.maximum(values["delta"], 0)
-            steep = s * values["v"] * slopes["delta"]
-            with np.errstate(all="ignore"):  # On the boundary the gradient is infinite.
-                result = delta**s * result + np.where(steep == 0, 0, steep * delta ** (s - 1))
-        return result + slopes.get("lift", 0), inside
+        gradient = self._weight.at(values) * slopes["v"]
+        gradient += self._weight.gradient_times(values["v"], values, slopes)
+        return gradient + slopes.get("lift", 0), inside

@@ -17,11 +17,13 @@ from gofd_mpi.parallel.runtime import MPI, PETSc, abort_with
 T = TypeVar("T")
 
 #: An action sets its second vector from its first.
-Action = Callable[[PETSc.Vec, PETSc.Vec], None]
+Action = Callable[[PETSc.Vec, PETSc.Vec], object]
 
 PREFIX = "gofd_"
 
-_PATIENCE = 5  # By taste, a rank on which PETSc fails waits so many seconds for the others to.
+# Seconds that a rank on which PETSc fails waits for the others to fail too. Too short a wait turns
+# a common error into an abort, and a longer one delays the abort.
+_PATIENCE = 5
 _UNCLOSED = MPI.Comm.Create_keyval()
 
 
@@ -77,7 +79,7 @@ def compressed(rows: csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     )
 
 
-class Shell:
+class SymmetricShell:
     """The context of a symmetric Python matrix or preconditioner, ``action(x, y)``.
 
     A failure must not leave the other ranks waiting. The action holds it in `faults` and goes on
@@ -111,7 +113,7 @@ class ShellMatrix(PETSc.Mat):
 
 
 @collective
-def shell_matrix(comm: MPI.Comm, owned: int, context: Shell) -> PETSc.Mat:
+def shell_matrix(comm: MPI.Comm, owned: int, context: SymmetricShell) -> PETSc.Mat:
     """Return a symmetric matrix with `owned` rows on this rank."""
     matrix = ShellMatrix().createPython(((owned, None), (owned, None)), context, comm=comm)
     matrix.setUp()

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from gofd_mpi.common.messages import option
-from gofd_mpi.discretisation.basis import Basis
 from gofd_mpi.errors import ResourceError
 from gofd_mpi.lattice.convolution import toeplitz_periods
 from gofd_mpi.lattice.decomposition import Decomposition
@@ -15,9 +14,11 @@ from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.memory import MemoryLimit
 from gofd_mpi.parallel.runtime import PETSc
+from gofd_mpi.planning.needs import Needs
 from gofd_mpi.planning.options import Options
 
-# These are all fitted to measured peaks, which tests/planning/test_budget.py compares with.
+# These are fitted to measured peaks, which tests/planning/test_budget.py compares with. Values that
+# are too low let a run exceed its limit, and ones too high refuse or coarsen a run that would fit.
 _BYTES_PER_CELL = {1: 390, 2: 225, 3: 125}
 _BYTES_PER_SAMPLE = {1: 75, 2: 87, 3: 73}
 _BYTES_PER_BOX_POINT = {1: 355, 2: 31, 3: 31}  # The box is rounded up to fast lengths.
@@ -27,7 +28,7 @@ _BYTES_PER_PATCH_POINT = 40
 _BYTES_PER_LARGEST_PATCH_POINT = 60
 _NESTED_IMBALANCE = 1.1
 _PARALLEL_OVERHEAD = 1.1  # Several ranks also hold ghosts, and the buffers of their messages.
-_IMBALANCE = 1.2  # The busiest tile has so much of its share of the mesh, with its ghosts.
+_IMBALANCE = 1.2  # The busiest tile's cells, with its ghosts, over its share of the mesh.
 
 _MPI_COUNT_LIMIT = 2**31 - 1
 _STENCIL_ROOM = 1.25  # This is derived: a factor with one level of fill has 32 entries for 27.
@@ -41,16 +42,16 @@ class Budget:
     cells: int
     measure: float
     ranks: int
-    basis: Basis
+    needs: Needs
     options: Options
     limit: MemoryLimit
 
     @classmethod
     @collective
-    def of(cls, mesh: LocalMesh, basis: Basis, options: Options) -> "Budget":
+    def of(cls, mesh: LocalMesh, needs: Needs, options: Options) -> "Budget":
         """Return the budget of a mesh on its own ranks."""
         limit = MemoryLimit.of(mesh.comm, options.max_memory)
-        return cls(mesh.dim, mesh.num_cells, mesh.measure, mesh.comm.size, basis, options, limit)
+        return cls(mesh.dim, mesh.num_cells, mesh.measure, mesh.comm.size, needs, options, limit)
 
     @property
     def max_points(self) -> float:
@@ -65,7 +66,7 @@ class Budget:
         slab_fraction = decomposition.largest_share(shape)
         mesh_fraction = min(1.0, slab_fraction * (1 if self.ranks <= 2 else _IMBALANCE))
 
-        per_point = _BYTES_PER_SAMPLE[self.dim] + self.basis.bytes_per_sample
+        per_point = _BYTES_PER_SAMPLE[self.dim] + self.needs.bytes_per_sample
         if self.options.preconditioner.startswith("sparse"):
             per_point += _BYTES_PER_STENCIL_ENTRY * 3**self.dim
         boxes = 0.0
@@ -100,7 +101,8 @@ class Budget:
         # The kernel's own checks and sizes mean little on a grid that is absurd anyway.
         self.limit.require(8.0 * grid.size / self.ranks, what, remedy)
         self.options.make_kernel().points_for(grid.shape)
-        if points := self.options.kernel_points:
+        points = self.options.kernel_points
+        if points:
             kernel = self.options.make_kernel().peak_bytes(grid.shape, self.ranks)
             sampling = f"a kernel with {option('kernel_points')} = {points:,} on {what}"
             self.limit.require(kernel, sampling, f"Use fewer {option('kernel_points')}")

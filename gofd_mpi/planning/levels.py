@@ -13,6 +13,7 @@ from gofd_mpi.lattice.covering import OVERHEAD, cover
 from gofd_mpi.lattice.grid import Box, Grid, Window
 from gofd_mpi.lattice.overlay import Level, Overlay, Patch, footprint, meetings
 from gofd_mpi.mesh.local import LocalMesh
+from gofd_mpi.operators.base import Operator
 from gofd_mpi.parallel.collective import (
     collective,
     global_max,
@@ -21,26 +22,33 @@ from gofd_mpi.parallel.collective import (
     global_sum,
 )
 
-# All are matters of taste.
-TOLERANCE = 2**0.45  # A vertex may get a spacing up to this multiple of what it asks for.
-_ORIGIN_SHIFT = 0.3719  # The lattices start so many spacings off the box, to avoid ties.
-_BLOCK = 4  # Flags are set on blocks of so many points along each axis.
+#: A vertex may get up to this multiple of the spacing that it asks for. At √2 the spacing is
+#: rounded to the nearest level; more under-resolves cells, and less adds levels.
+TOLERANCE = 2**0.45
+#: After this many halvings of the box, coordinates round to a thousandth of a spacing.
+MAX_HALVINGS = 42
+_ORIGIN_SHIFT = 0.3719  # The lattices' offset from the box, in spacings. A round one would tie.
+# Flags are set on blocks of this many points along each axis. Larger blocks make the boxes looser,
+# and smaller ones make more flags.
+_BLOCK = 4
 _MAX_BLOCKS = 2**17  # Every rank covers all flags, so beyond this number the blocks are widened.
-_MAX_DIVISIONS = 32  # A long, flat cell is flagged at up to so many points along an edge.
-MAX_HALVINGS = 42  # After so many of the box, coordinates round to a thousandth of a spacing.
+# A long, flat cell is flagged at up to this many points along an edge. Fewer leave gaps between its
+# boxes, and more cost memory.
+_MAX_DIVISIONS = 32
 
-# A ramp of W points leaves an error of order h/W, which grows with s. These are fitted by hand, so
-# that the peaks of scripts/benchmark_levels.py keep second order.
+# The width W of a ramp in points, by dimension, for operators of up to each order and beyond. It
+# leaves an error of order h/W, which grows with the order, and wider ramps enlarge every box. These
+# are fitted by hand, so that the peaks of scripts/benchmark_levels.py keep second order.
 _RAMPS = {1: (64, 64, 64), 2: (8, 16, 24), 3: (8, 12, 16)}
-_ORDERS_OF_RAMPS = (0.5, 0.75)  # s up to each of these takes the next ramp.
-# Wider plateaus get ramps that are wider in proportion.
+_ORDERS_OF_RAMPS = (1.0, 1.5)
+# On plateaus wider than this many points the ramp grows in proportion, by at most the given factor.
 _PLATEAU_FOR_RAMP = 96
 _MAX_RAMP_GROWTH = 6
 
 
-def ramp_points(dim: int, s: float) -> int:
+def ramp_points(dim: int, operator: Operator) -> int:
     """Return over how many points the bump of a small box rises."""
-    return _RAMPS[dim][bisect_left(_ORDERS_OF_RAMPS, s)]
+    return _RAMPS[dim][bisect_left(_ORDERS_OF_RAMPS, operator.order)]
 
 
 @dataclass(frozen=True)
@@ -63,16 +71,17 @@ class Ladder:
 
     Attributes
     ----------
-    finest : int
-        The finest rung that any vertex asks for, through the mesh's field ``spacing``.
+    finest, coarsest : int
+        The extreme rungs that the vertices ask for, whose spacings are `wanted`.
+    finest_possible : int
+        The last rung whose points the coordinates can still tell apart.
     """
 
-    def __init__(self, mesh: LocalMesh, box: Box, ramp: int) -> None:
+    def __init__(self, mesh: LocalMesh, wanted: np.ndarray, box: Box, ramp: int) -> None:
         self.comm = mesh.comm
         self._mesh = mesh
         self._axes = box.axes
         self._ramp = ramp
-        wanted = mesh.fields["spacing"]
         median = global_quantile(mesh.comm, wanted[mesh.vertex_copies().is_first()], 0.5)
         # If slightly finer lattices spare the few smallest cells a level of their own, take those.
         snug = 0.999 * TOLERANCE * global_min(mesh.comm, wanted)
@@ -86,7 +95,7 @@ class Ladder:
 
         points = (mesh.points - self._origin) @ (box.axes.T / self.spacing)
         self._points = points.T
-        (self._lower, self._upper) = boxes(points, mesh.cells)
+        self._lower, self._upper = boxes(points, mesh.cells)
         self._cell_lengths = (self._upper - self._lower).max(axis=0)
         self._cell_rungs = corner_range(mesh.cells, self._rungs.astype(np.int32))[0]
         self._bounds = global_min(mesh.comm, self._points.T), global_max(mesh.comm, self._points.T)
@@ -109,8 +118,8 @@ class Ladder:
             cells = self._cell_rungs >= number
             needed = global_sum(self.comm, self._mesh.cell_measures[cells].sum())
             needed *= (2.0**number / self.spacing) ** len(lower)
-            least = boxes_cost + max(needed, OVERHEAD)
-            if len(totals) == max_levels or least >= min(0.8 * min(totals), max_points):
+            lower_bound = boxes_cost + max(needed, OVERHEAD)
+            if len(totals) == max_levels or lower_bound >= min(0.8 * min(totals), max_points):
                 rungs = [*rungs, Rung(number, whole)][: int(np.argmin(totals)) + 1]
                 return rungs if min(totals) <= max_points else []
             level = self._level(number, footprints, ramp)
@@ -123,7 +132,7 @@ class Ladder:
         """Return the overlay that has the last of these rungs as its level 0."""
         *finer, base = rungs
         spacing = self.spacing / 2.0**base.number
-        (first, stop) = base.whole
+        first, stop = base.whole
         centre = self._origin + spacing * (first + stop - 1) / 2 @ self._axes
         grid = Grid(Box(centre, spacing * (stop - first + 1), self._axes), spacing)
         levels = []

@@ -1,200 +1,190 @@
-"""Choose between one grid and nested levels, and say what keeps an overlay from being finer."""
+"""From a mesh and options to a plan: the overlay to solve on, and what keeps it from being finer.
+
+`make_plan` allocates little. Only a trial can show that its overlay misses a thin part or a few
+vertices, and `revise` then makes another plan from what the trial found.
+"""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gofd_mpi.common.messages import option
-from gofd_mpi.compiled import geometry
 from gofd_mpi.lattice.covering import cost_of
 from gofd_mpi.lattice.decomposition import Decomposition
-from gofd_mpi.lattice.layout import Bisection, Layout
+from gofd_mpi.lattice.grid import Grid
 from gofd_mpi.lattice.overlay import Overlay
-from gofd_mpi.lattice.tiles import Tiles
 from gofd_mpi.mesh.local import LocalMesh
-from gofd_mpi.parallel.collective import collective, global_max, global_sum
-from gofd_mpi.planning.levels import MAX_HALVINGS, TOLERANCE, Ladder, ramp_points
-from gofd_mpi.planning.spacing import POINTS_PER_VERTEX, GridPlan
+from gofd_mpi.parallel.collective import collective, global_sum
+from gofd_mpi.planning.balance import samples_by_cell
+from gofd_mpi.planning.budget import Budget
+from gofd_mpi.planning.demand import SPACING, asking_for, spacings_by_cells
+from gofd_mpi.planning.levels import MAX_HALVINGS, Ladder, ramp_points
+from gofd_mpi.planning.needs import Needs
+from gofd_mpi.planning.options import Options
+from gofd_mpi.planning.spacing import POINTS_PER_VERTEX, GridRange, grid_range
 
-_CELLS_PER_VERTEX = {1: 1.0, 2: 2.0, 3: 5.6}  # An ordinary mesh has about so many.
-
-# The rest are matters of taste.
-_SPACING_PER_HEIGHT = 0.7  # Flat cells ask for this part of their height.
-_FINER_AT_ENDS = 64  # In 1D, so much finer a lattice at the boundary hides its first-order error.
-_TOLERATED_WASTE = 3  # One grid is kept without a search if it has at most this times the need.
-_NEGLIGIBLE_POINTS = 2**15  # So is one of at most so many points.
-_WORTH_NESTING = 1.5  # Otherwise it is kept unless it costs this multiple of the levels.
-_MAX_POINTS = 2**21  # Unasked, levels may have so many points, plus so many for each vertex.
+# In 1D the lattice at the ends is finer by this factor, which divides its first-order error there.
+# Each doubling adds a level.
+_FINER_AT_ENDS = 64
+# One grid is kept without a search for levels if it has at most this multiple of the points that
+# the mesh needs, or a negligible number. Lower values spend the search where it cannot pay.
+_TOLERATED_WASTE = 3
+_NEGLIGIBLE_POINTS = 2**15
+# Levels replace one grid that has this multiple of their points, since each of theirs costs more.
+_WORTH_NESTING = 1.5
+# Unless `max_levels` is given, levels have at most this many points, plus a number for each vertex.
+# Higher limits let a few slivers make a small problem expensive, and lower ones cap graded meshes.
+_MAX_POINTS = 2**21
 _MAX_POINTS_PER_VERTEX = 400
 
 _BETTER_CELLS = "a mesh with fewer nearly flat cells would be resolved"
 
 
-@collective
-def wanted_spacings(mesh: LocalMesh) -> np.ndarray:
-    """Return the spacing that suits each vertex of this rank, by its cells' sizes and heights."""
-    dim = mesh.dim
-    counts = mesh.sum_around_vertices(np.ones(len(mesh.cells)))
-    sums = mesh.patch_measures, counts, geometry.hat_slope_integrals(mesh.points, mesh.cells)
-    measure, cells, steepness = mesh.vertex_copies().sum(np.stack(sums, axis=1)).T
-    by_size = (_CELLS_PER_VERTEX[dim] * measure / cells / POINTS_PER_VERTEX[dim]) ** (1 / dim)
-    # This height is the inverse of the hat function's mean slope, which one sliver hardly changes.
-    return np.minimum(by_size, _SPACING_PER_HEIGHT * measure / steepness)
-
-
-@collective
-class Planner:
-    """The choice of an overlay within a `GridPlan`.
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """An overlay for a mesh. One grid is the overlay with no boxes.
 
     Attributes
     ----------
-    cure : str
-        This says what would let the latest overlay be finer.
+    mesh : LocalMesh
+        The mesh to distribute over the overlay.
+    grids : GridRange
+        The single grids that this plan and its revisions may use.
+    remedy : str
+        What would let the overlay be finer.
+    may_nest : bool
+        Whether this plan and its revisions may use levels.
+    is_graded : bool
+        Whether one grid was found wasteful or too coarse, so that each vertex asks for its own
+        spacing. The mesh then has the field `SPACING`.
     is_capped : bool
-        This says whether the latest overlay has levels, but fewer than the mesh asks for.
+        Whether the overlay has levels, but fewer than the mesh asks for.
     """
 
-    def __init__(self, plan: GridPlan) -> None:
-        self.comm = plan.mesh.comm
-        self._plan = plan
-        self.is_capped = False
-        options = plan.budget.options
-        self._max_levels = options.max_levels
-        self._may_nest = options.allows_levels
-        self.cure = f"{option('spacing', 'auto')} follows the mesh"
-        if (options.kernel, options.preconditioner) != ("exact", "circulant"):
-            self.cure = (
-                f"with {option('spacing', 'auto')}, {option('kernel', 'exact')} and "
-                f"{option('preconditioner', 'circulant')}, finer levels follow the mesh"
-            )
-        elif options.spacing == "auto":
-            self.cure = f"a larger {option('max_levels')} lets finer levels follow the mesh"
+    mesh: LocalMesh
+    overlay: Overlay
+    grids: GridRange
+    remedy: str
+    may_nest: bool
+    is_graded: bool = False
+    is_capped: bool = False
 
-    def give_up(self) -> None:
-        """Choose only single grids from now on."""
-        self._may_nest = False
-        self.cure = _BETTER_CELLS
+    @property
+    def budget(self) -> Budget:
+        return self.grids.budget
 
-    def with_spacings(self, mesh: LocalMesh) -> LocalMesh:
-        """Return the mesh with the field ``spacing``, which each vertex asks for.
+    @property
+    def decomposition(self) -> Decomposition:
+        """How the ranks share the transforms of level 0."""
+        name = self.budget.options.decomposition
+        return Decomposition.choose(name, self.overlay.grid.shape, self.mesh.comm.size)
 
-        It is at most the mesh's field ``max_spacing``, if there is one.
-        """
-        wanted = mesh.fields["spacing"] if "spacing" in mesh.fields else self._first_spacings(mesh)
-        wanted = np.minimum(wanted, mesh.fields.get("max_spacing", np.inf))
-        return mesh.with_fields(**mesh.fields | {"spacing": wanted})
 
-    def choose(
-        self, mesh: LocalMesh, one_grid: Overlay, resolves: bool
-    ) -> tuple[LocalMesh, Overlay]:
-        """Return levels unless one grid, which `resolves` the mesh or not, does as well.
+@collective
+def make_plan(mesh: LocalMesh, needs: Needs, options: Options) -> Plan:
+    """Choose the overlay for a mesh."""
+    grids = grid_range(mesh, needs, options)
+    bare = grids.mesh.with_fields()
+    one_grid = Plan(
+        bare, Overlay(grids.first), grids, _first_remedy(options), options.allows_levels
+    )
+    return revise(one_grid, bare, grids.first, grids.resolves)
 
-        If levels were considered, the mesh comes back `with_spacings`.
-        """
-        self.is_capped = False
-        need = POINTS_PER_VERTEX[mesh.dim] * self._plan.mesh.num_vertices
-        is_frugal = one_grid.points <= max(_TOLERATED_WASTE * need, _NEGLIGIBLE_POINTS)
-        if not self._may_nest or (resolves and is_frugal):
-            return mesh, one_grid
-        nested, is_capped = self._levels(mesh := self.with_spacings(mesh))
-        if nested is None or not nested.finer:
-            return mesh, one_grid
-        if resolves and self._plan.budget.fits(one_grid):
-            is_coarser = is_capped and nested.finest_spacing > one_grid.grid.spacing
-            if is_coarser or _WORTH_NESTING * cost_of(nested) > one_grid.points:
-                return mesh, one_grid
-        self.is_capped = is_capped
-        return mesh, nested
 
-    def _first_spacings(self, mesh: LocalMesh) -> np.ndarray:
-        wanted = wanted_spacings(mesh)
-        if mesh.dim > 1 or not (self._plan.basis.turns_grid and self._may_nest):
-            return wanted
-        # A line cannot be turned, and the ends fall where they may between the lattices' points.
-        least = 4 * self._plan.first.box.extent[0] / 2**MAX_HALVINGS
-        return np.where(mesh.on_boundary, np.clip(least, wanted / _FINER_AT_ENDS, wanted), wanted)
+@collective
+def revise(plan: Plan, mesh: LocalMesh, grid: Grid, resolves: bool) -> Plan:
+    """Return a plan with levels, unless one grid, which `resolves` the mesh or not, does as well.
 
-    def _levels(self, mesh: LocalMesh) -> tuple[Overlay | None, bool]:
-        """Return the finest overlay that the cap, the memory and the cost allow, if any.
+    `mesh` is the plan's, in any distribution and with any bounds on the spacing that were found.
+    """
+    one_grid = replace(plan, mesh=mesh, overlay=Overlay(grid), is_capped=False)
+    need = POINTS_PER_VERTEX[mesh.dim] * plan.grids.mesh.num_vertices
+    is_frugal = grid.size <= max(_TOLERATED_WASTE * need, _NEGLIGIBLE_POINTS)
+    if not plan.may_nest or (resolves and is_frugal):
+        return one_grid
 
-        Also say whether these kept it from being as fine as the mesh asks.
-        """
-        plan = self._plan
-        vertices = self._plan.mesh.num_vertices
-        ladder = Ladder(mesh, plan.turned_box, ramp_points(mesh.dim, plan.basis.s))
-        max_points: float = _MAX_POINTS + _MAX_POINTS_PER_VERTEX * vertices
-        if self._max_levels:
-            max_points = math.inf
-        max_points = min(max_points, plan.budget.max_points)
-        finest = min(ladder.finest, ladder.finest_possible)
-        cures = []
-        if finest < ladder.finest:
-            cures.append("no lattice can follow cells so small beside the size of the domain")
-        for number in range(finest, ladder.coarsest - 1, -1):
-            rungs = ladder.descend(number, self._max_levels, max_points)
-            overlay = rungs and _with_samples(ladder.overlay(rungs), mesh)
-            if overlay and len(rungs) == self._max_levels and overlay.grid.size > plan.largest_grid:
-                cures.append(f"a larger {option('max_levels')} lets finer levels follow the mesh")
-            elif overlay and plan.budget.fits(overlay):
-                break
-            elif overlay or max_points == plan.budget.max_points:
-                cures.append("more memory, or more nodes, would let finer levels follow the mesh")
-            else:
-                cures.append(
-                    f"finer levels would have over {max_points:.2g} points, and are used only if "
-                    f"{option('max_levels')} allows them"
-                )
+    one_grid = replace(one_grid, mesh=with_spacings(plan, mesh), is_graded=True)
+    nested, remedy = _finest_levels(one_grid)
+    is_capped = remedy is not None
+    one_grid = replace(one_grid, remedy=remedy or _BETTER_CELLS)
+    if nested is None or not nested.finer:
+        return one_grid
+    if resolves and plan.budget.fits(one_grid.overlay):
+        is_coarser = is_capped and nested.finest_spacing > grid.spacing
+        if is_coarser or _WORTH_NESTING * cost_of(nested) > grid.size:
+            return one_grid
+    return replace(one_grid, overlay=nested, is_capped=is_capped)
+
+
+def without_levels(plan: Plan, mesh: LocalMesh) -> Plan:
+    """Return the plan to fall back on when levels have failed to resolve a mesh."""
+    first = Overlay(plan.grids.first)
+    return Plan(mesh, first, plan.grids, _BETTER_CELLS, may_nest=False, is_graded=plan.is_graded)
+
+
+@collective
+def with_spacings(plan: Plan, mesh: LocalMesh) -> LocalMesh:
+    """Return the plan's mesh, given in any distribution, with the field `SPACING` up to date."""
+    if plan.is_graded:
+        return asking_for(mesh, mesh.fields[SPACING])
+    wanted = spacings_by_cells(mesh)
+    if mesh.dim == 1 and plan.budget.needs.rotates_grid and plan.may_nest:
+        # A line cannot be rotated, so the ends fall where they may between the lattices' points.
+        finest_possible = 4 * plan.grids.first.box.extent[0] / 2**MAX_HALVINGS
+        at_ends = np.clip(finest_possible, wanted / _FINER_AT_ENDS, wanted)
+        wanted = np.where(mesh.on_boundary, at_ends, wanted)
+    return asking_for(mesh, wanted)
+
+
+def _first_remedy(options: Options) -> str:
+    if (options.kernel, options.preconditioner) != ("exact", "circulant"):
+        return (
+            f"with {option('spacing', 'auto')}, {option('kernel', 'exact')} and "
+            f"{option('preconditioner', 'circulant')}, finer levels follow the mesh"
+        )
+    if options.spacing == "auto":
+        return _more_levels()
+    return f"{option('spacing', 'auto')} follows the mesh"
+
+
+def _more_levels() -> str:
+    return f"a larger {option('max_levels')} lets finer levels follow the mesh"
+
+
+def _finest_levels(plan: Plan) -> tuple[Overlay | None, str | None]:
+    """Return the finest overlay that `max_levels`, the memory and the cost allow, if there is one.
+
+    If these keep it from being as fine as the mesh asks, also return the remedy.
+    """
+    mesh = plan.mesh
+    budget = plan.budget
+    max_levels = budget.options.max_levels
+    ramp = ramp_points(mesh.dim, budget.needs.operator)
+    ladder = Ladder(mesh, mesh.fields[SPACING], plan.grids.rotated_box, ramp)
+    unasked = _MAX_POINTS + _MAX_POINTS_PER_VERTEX * plan.grids.mesh.num_vertices
+    max_points = min(math.inf if max_levels else unasked, budget.max_points)
+
+    remedy = None
+    if ladder.finest > ladder.finest_possible:
+        remedy = "no lattice can follow cells so small beside the size of the domain"
+    for number in range(min(ladder.finest, ladder.finest_possible), ladder.coarsest - 1, -1):
+        rungs = ladder.descend(number, max_levels, max_points)
+        overlay = _with_samples(ladder.overlay(rungs), mesh) if rungs else None
+        if overlay and len(rungs) == max_levels and overlay.grid.size > plan.grids.max_points:
+            remedy = _more_levels()
+        elif overlay and budget.fits(overlay):
+            return overlay, remedy
+        elif overlay or max_points == budget.max_points:
+            remedy = "more memory, or more nodes, would let finer levels follow the mesh"
         else:
-            overlay = None
-        self.cure = cures[-1] if cures else _BETTER_CELLS
-        return overlay or None, bool(cures)
-
-
-@collective
-def layout_for(mesh: LocalMesh, overlay: Overlay, decomposition: str) -> Layout:
-    """Return regions with equal shares of samples and of vertices, which on one grid are tiles."""
-    comm = mesh.comm
-    grid = overlay.grid
-    tiles = Tiles(comm, grid, Decomposition.choose(decomposition, grid.shape, comm.size))
-    if comm.size == 1:
-        return tiles
-    points = grid.to_lattice(mesh.points)
-    is_first = mesh.vertex_copies().is_first()
-    if not overlay.finer:
-        measures = mesh.sum_around_vertices(mesh.cell_measures) / (mesh.dim + 1)
-        return tiles.balanced(points, measures / mesh.measure + is_first / mesh.num_vertices)
-    (centres, samples) = _samples_by_cell(mesh, overlay)
-    vertices = points[is_first]
-    return Bisection(
-        mesh.comm, overlay.grid, [(centres, samples), (vertices, np.ones(len(vertices)))]
-    )
-
-
-@collective
-def describe_coarseness(mesh: LocalMesh, overlay: Overlay) -> str:
-    """Say where the overlay is coarser than the mesh's field ``spacing`` asks, and by how much."""
-    ratios = overlay.resolution(overlay.grid.to_lattice(mesh.points))[0] / mesh.fields["spacing"]
-    worst = global_max(mesh.comm, ratios)
-    count = global_sum(mesh.comm, np.sum((ratios > TOLERANCE) & mesh.vertex_copies().is_first()))
-    # Of the vertices that tie for the worst, the same one must be named on any number of ranks.
-    candidates = np.flatnonzero(ratios > 0.999 * worst)
-    own = min(
-        zip(mesh.ids[candidates], mesh.points[candidates].tolist(), strict=True), default=None
-    )
-    _, point = min(filter(None, mesh.comm.allgather(own)))
-    place = ", ".join(f"{x:.4g}" for x in mesh.embedding.to_file(np.array([point]))[0])
-    return (
-        f"the grid is too coarse for {max(count, 1):,} of the mesh's vertices, by a factor of "
-        f"up to {worst:.3g} near ({place}), so u is only as accurate as the grid there"
-    )
-
-
-def _samples_by_cell(mesh: LocalMesh, overlay: Overlay) -> tuple[np.ndarray, np.ndarray]:
-    """Return the cells' centres in lattice coordinates, and about how many samples each holds."""
-    centres = geometry.centres(overlay.grid.to_lattice(mesh.points), mesh.cells)
-    return centres, mesh.cell_measures * overlay.resolution(centres)[1]
+            remedy = (
+                f"finer levels would have over {max_points:.2g} points, and are used only if "
+                f"{option('max_levels')} allows them"
+            )
+    return None, remedy
 
 
 def _with_samples(overlay: Overlay, mesh: LocalMesh) -> Overlay:
-    return replace(overlay, samples=global_sum(mesh.comm, _samples_by_cell(mesh, overlay)[1].sum()))
+    _, samples = samples_by_cell(mesh, overlay)
+    return replace(overlay, samples=global_sum(mesh.comm, samples.sum()))

@@ -1,4 +1,4 @@
-"""Which way the grid faces, and the rules for its spacing."""
+"""The orientation of the grid, and the rules for its spacing."""
 
 import math
 from dataclasses import dataclass
@@ -6,8 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from gofd_mpi.discretisation.basis import Basis
-from gofd_mpi.discretisation.weighted import BASES
 from gofd_mpi.lattice.grid import Box, Grid
 from gofd_mpi.lattice.overlay import Overlay
 from gofd_mpi.mesh.geometry import heights
@@ -15,105 +13,125 @@ from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.mesh.splitting import split_pinned
 from gofd_mpi.parallel.collective import collective, global_min, global_quantile, global_sum
 from gofd_mpi.planning.budget import Budget
+from gofd_mpi.planning.needs import Needs
 from gofd_mpi.planning.options import Options
 
-# All are matters of taste.
+#: Samples for each vertex of a uniform mesh. With fewer, the grid's error exceeds the mesh's; the
+#: time grows in proportion.
 POINTS_PER_VERTEX = {1: 16.0, 2: 6.0, 3: 6.0}
+# The smallest cells get at least this many. With fewer, the Gram matrix comes close to singular.
 _MIN_POINTS_PER_VERTEX = 2.0
-FREE_POINTS = {1: 2**17, 2: 2**20, 3: 2**21}  # The automatic rule may always use so many.
-_MAX_GROWTH = 4  # It may also use this multiple of the points that it starts with.
-_SHARING_FRACTION = 0.005  # So many of the vertices may be left to share a neighbour's unknown.
-_COARSENING = 1.05  # A grid that does not fit is coarsened by this factor at a time.
-_TURN = 0.1137  # This angle is no round number, so that no face of an ordinary mesh has it too.
-_TURN_BY_PLANE = {2: [(0, 1, 1.0)], 3: [(0, 1, 0.55), (1, 2, 0.8), (2, 0, 0.67)]}
-_MAX_GROWTH_BY_TURN = 1.8
-_WORTH_TILTING = 0.6  # The principal axes are used if they shrink the box to this fraction.
+# This fraction of the vertices may get fewer, and share a neighbour's unknown. At 0, one tiny cell
+# would set the spacing; a larger fraction loses the mesh's detail.
+_SHARING_FRACTION = 0.005
+# The automatic rule may spend this many points on one grid, or _MAX_GROWTH times the usual number.
+# Lower limits send more meshes to levels or to the grid space, and higher ones cost time.
+_FREE_POINTS = {1: 2**17, 2: 2**20, 3: 2**21}
+_MAX_GROWTH = 4
+_COARSENING = 1.05  # The step of the search for a spacing that fits in memory.
+
+# The grid is rotated by this angle, which is no round number so that no mesh shares it. A smaller
+# one leaves long faces nearly parallel to the grid, and a larger one enlarges the box.
+_ANGLE = 0.1137
+_ANGLE_BY_PLANE = {2: [(0, 1, 1.0)], 3: [(0, 1, 0.55), (1, 2, 0.8), (2, 0, 0.67)]}
+_MAX_GROWTH_BY_ROTATION = 1.8  # The angle is halved while it enlarges the box by more than this.
+# The principal axes are used if they shrink the box to this fraction. Near 1, rounding would
+# decide.
+_WORTH_TILTING = 0.6
 
 
 @dataclass(frozen=True)
-class GridPlan:
-    """The mesh to solve on, the grid to try first, and the finest spacing that may follow.
+class GridRange:
+    """The single grids that the rule for the spacing allows on a mesh.
 
-    Vertices with ids from `input_id_bound` up were added to the user's mesh. Unless the plan
-    `resolves` the mesh, its grids are known to be too coarse.
+    Attributes
+    ----------
+    mesh : LocalMesh
+        The mesh to solve on. Vertices with ids from `input_id_bound` up were added to the user's.
+    first : Grid
+        The grid to try first.
+    finest : float
+        The smallest spacing that may follow.
+    resolves : bool
+        It is false if all these grids are known to be too coarse.
     """
 
     mesh: LocalMesh
     input_id_bound: int
-    basis: Basis
     budget: Budget
     first: Grid
     finest: float
     resolves: bool
 
     @property
-    def largest_grid(self) -> float:
-        """The most points that the automatic rule spends on one grid."""
-        return max(
-            FREE_POINTS[self.mesh.dim],
-            _MAX_GROWTH * POINTS_PER_VERTEX[self.mesh.dim] * self.mesh.num_vertices,
-        )
+    def max_points(self) -> float:
+        """The largest number of points that the automatic rule spends on one grid."""
+        usual = POINTS_PER_VERTEX[self.mesh.dim] * self.mesh.num_vertices
+        return max(_FREE_POINTS[self.mesh.dim], _MAX_GROWTH * usual)
 
     @cached_property
-    def turned_box(self) -> Box:
+    def rotated_box(self) -> Box:
         """The box whose axes nested levels follow. All ranks must ask for it."""
-        return self.first.box if self.basis.turns_grid else _grid_box(self.mesh, is_turned=True)
+        if self.budget.needs.rotates_grid:
+            return self.first.box
+        return _grid_box(self.mesh, is_rotated=True)
 
-    def towards(self, spacing: float) -> Grid:
-        """Return the grid nearest to `spacing` that the plan allows."""
-        if max(spacing, self.finest) >= self.first.spacing:
+    def nearest(self, spacing: float) -> Grid:
+        """Return the grid of this range whose spacing is nearest to the given one."""
+        spacing = max(spacing, self.finest)
+        if spacing >= self.first.spacing:
             return self.first
-        return Grid.fitted(self.first.box, max(spacing, self.finest), self.basis.inset)
+        return Grid.fitted(self.first.box, spacing, self.budget.needs.inset)
 
 
 @collective
-def plan_grid(input_mesh: LocalMesh, s: float, options: Options) -> GridPlan:
-    """Apply the options' rule for the spacing, allocating little."""
+def grid_range(input_mesh: LocalMesh, needs: Needs, options: Options) -> GridRange:
+    """Apply the options' rule for the spacing."""
     mesh = split_pinned(input_mesh)
-    basis = BASES[options.basis](s)
     rule = options.spacing
-    budget = Budget.of(mesh, basis, options)
-    box = _grid_box(mesh, basis.turns_grid)
+    budget = Budget.of(mesh, needs, options)
+    box = _grid_box(mesh, needs.rotates_grid)
     resolves = True
     if not isinstance(rule, str):
         grid = Grid(box, rule)
         finest = rule
     elif rule == "auto":
-        spacing, finest, resolves = _automatic_spacings(input_mesh, mesh, basis, budget, box)
-        grid = Grid.fitted(box, spacing, basis.inset)
+        spacing, finest, resolves = _automatic_spacings(input_mesh, mesh, budget, box)
+        grid = Grid.fitted(box, spacing, needs.inset)
     else:
         spacing = smallest_height(input_mesh)
         if rule == "guaranteed":
             spacing = smallest_height(mesh) / ((mesh.dim + 1) * math.sqrt(mesh.dim))
-        grid = Grid.fitted(box, spacing, basis.inset)
+        grid = Grid.fitted(box, spacing, needs.inset)
         finest = grid.spacing
-    return GridPlan(mesh, input_mesh.id_bound, basis, budget, grid, finest, resolves)
+    return GridRange(mesh, input_mesh.id_bound, budget, grid, finest, resolves)
 
 
 @collective
 def smallest_height(mesh: LocalMesh) -> float:
-    """Return the least altitude of any cell."""
+    """Return the smallest altitude of any cell."""
     return global_min(mesh.comm, heights(mesh.points, mesh.cells))
 
 
 def _automatic_spacings(
-    input_mesh: LocalMesh, mesh: LocalMesh, basis: Basis, budget: Budget, box: Box
+    input_mesh: LocalMesh, mesh: LocalMesh, budget: Budget, box: Box
 ) -> tuple[float, float, bool]:
     """Return the spacing to start with, the finest worth its cost, and whether that is enough."""
     dim = mesh.dim
+    needs = budget.needs
     is_adapted = input_mesh.history.is_adapted
     usual = (mesh.measure / (POINTS_PER_VERTEX[dim] * mesh.num_vertices)) ** (1 / dim)
 
     def affordable(spacing: float) -> float:
-        while spacing < usual and not budget.fits(Overlay(Grid.fitted(box, spacing, basis.inset))):
+        while spacing < usual and not budget.fits(Overlay(Grid.fitted(box, spacing, needs.inset))):
             spacing *= _COARSENING
         return min(spacing, usual)
 
     # The box holds the free points at this spacing, even if it is thinner than that.
-    sizes = np.cumprod(box.extent) / FREE_POINTS[dim]
+    sizes = np.cumprod(box.extent) / _FREE_POINTS[dim]
     free = max(float(size) ** (1 / k) for k, size in enumerate(sizes, 1))
     finest = min(free, usual / _MAX_GROWTH ** (1 / dim))
-    wanted = min(usual, _resolving_spacing(mesh, _SHARING_FRACTION * basis.shares_unknowns))
+    wanted = min(usual, _resolving_spacing(mesh, _SHARING_FRACTION * needs.shares_unknowns))
     if is_adapted:
         wanted = min(wanted, smallest_height(input_mesh))
         finest = min(finest, wanted)
@@ -133,23 +151,23 @@ def _resolving_spacing(mesh: LocalMesh, missed_fraction: float) -> float:
     return (smallest / _MIN_POINTS_PER_VERTEX) ** (1 / mesh.dim)
 
 
-def _grid_box(mesh: LocalMesh, is_turned: bool) -> Box:
-    """Return the bounding box, as in the paper, or one that follows the domain and is turned.
+def _grid_box(mesh: LocalMesh, is_rotated: bool) -> Box:
+    """Return the bounding box, as in the paper, or one that follows the domain and is rotated.
 
     A flat face parallel to the grid is the same distance from it all along, so that the lattice's
     errors there add up instead of cancelling.
     """
     outline = mesh.points[mesh.on_boundary]
     box = Box.around(mesh.comm, outline, np.eye(mesh.dim))
-    if not is_turned or mesh.dim == 1:
+    if not is_rotated or mesh.dim == 1:
         return box
     oblique = Box.around(mesh.comm, outline, _principal_axes(mesh, box))
     if oblique.measure < _WORTH_TILTING * box.measure:
         box = oblique
-    for angle in _TURN / 2 ** np.arange(5):
-        turned = Box.around(mesh.comm, outline, _rotation(mesh.dim, angle) @ box.axes)
-        if turned.measure <= _MAX_GROWTH_BY_TURN * box.measure:
-            return turned
+    for angle in _ANGLE / 2 ** np.arange(5):
+        rotated = Box.around(mesh.comm, outline, _rotation(mesh.dim, angle) @ box.axes)
+        if rotated.measure <= _MAX_GROWTH_BY_ROTATION * box.measure:
+            return rotated
     return box
 
 
@@ -167,7 +185,7 @@ def _principal_axes(mesh: LocalMesh, box: Box) -> np.ndarray:
 def _rotation(dim: int, angle: float) -> np.ndarray:
     """Return a rotation that tilts every axis; in 3D it is about an axis near the diagonal."""
     rotation = np.eye(dim)
-    for a, b, fraction in _TURN_BY_PLANE[dim]:
+    for a, b, fraction in _ANGLE_BY_PLANE[dim]:
         cos = np.cos(fraction * angle)
         sin = np.sin(fraction * angle)
         rotation[[a, b]] = np.array([[cos, sin], [-sin, cos]]) @ rotation[[a, b]]

@@ -8,9 +8,10 @@ import numpy as np
 
 from gofd_mpi.common.messages import Concern, Diagnostic
 from gofd_mpi.common.rows import scramble
-from gofd_mpi.data.functions import Function, PointFunction, VertexField
-from gofd_mpi.data.rough import Density
-from gofd_mpi.discretisation.system import System
+from gofd_mpi.data.density import Density
+from gofd_mpi.discretisation.discretise import Discretisation
+from gofd_mpi.discretisation.space import Space
+from gofd_mpi.equations.discrete import DiscreteEquation
 from gofd_mpi.errors import InputError
 from gofd_mpi.io import write as output
 from gofd_mpi.io.write.destination import PathLike
@@ -23,11 +24,13 @@ from gofd_mpi.reports.report import Report
 
 FORMAT_VERSION = 2
 
-# All are matters of taste. Adaptation ends within a tolerance, so it is repeated less closely.
-# Meshes and fields are the same to this part of their size.
+# Meshes and fields count as the same if they agree to this fraction of their size, which allows for
+# rounding on other ranks. Adaptation ends within a tolerance, and so is repeated less closely.
 _CLOSE = 1e-9
 _CLOSE_IF_ADAPTED = 1e-4
-_PROJECTIONS = 4  # A field is known by its norm, and by so many sums with pseudo-random weights.
+_PROJECTIONS = 4  # A field is known by its norm, and by this many sums with pseudo-random weights.
+# All other entries of the header must agree with the run that resumes.
+_NOT_OF_IDENTITY = ("format_version", "space", "spacing", "fields")
 
 
 def stop_file(checkpoint: Path) -> Path:
@@ -37,90 +40,85 @@ def stop_file(checkpoint: Path) -> Path:
 
 @collective
 def save_checkpoint(
-    path: PathLike,
-    system: System,
-    f: Function,
-    x: PETSc.Vec,
-    function: MeshFunction,
-    report: Report,
+    path: PathLike, discrete: DiscreteEquation, x: PETSc.Vec, u: MeshFunction, report: Report
 ) -> None:
     """Replace the checkpoint atomically."""
-    arrays = {
-        "keys": system.space.keys().astype(np.int64),
-        "unknowns": x.array_r * system.space.scales,
-    }
+    space = discrete.discretisation.space
+    arrays = {"keys": space.keys().astype(np.int64), "unknowns": x.array_r * space.scales}
     header = {
         "format_version": FORMAT_VERSION,
-        **_identity(system, report.options),
-        **_grid(system),
-        "fields": _fingerprints(system, f),
+        **_identity(discrete),
+        **_grid(discrete.discretisation),
+        "fields": _fingerprints(discrete),
     }
-    output.save(function, path, {"report": report.to_dict(), "checkpoint": header}, arrays)
+    output.save(u, path, {"report": report.to_dict(), "checkpoint": header}, arrays)
 
 
 @collective
 def load_checkpoint(
-    path: PathLike, system: System, f: Function, data: dict[str, Any], x: PETSc.Vec
+    path: PathLike, discrete: DiscreteEquation, x: PETSc.Vec
 ) -> tuple[float, int, int, tuple[Diagnostic, ...]]:
     """Set x, and return the time, the steps and iterations so far, and any diagnostics."""
-    function, metadata, arrays = output.load(system.comm, path)
-    close = _CLOSE_IF_ADAPTED if system.input_mesh.history.is_adapted else _CLOSE
+    discretisation = discrete.discretisation
+    space = discretisation.space
+    function, metadata, arrays = output.load(discrete.comm, path)
+    close = _CLOSE_IF_ADAPTED if discretisation.input_mesh.history.is_adapted else _CLOSE
     try:
         header = metadata["checkpoint"]
         report = metadata["report"]
-        _check({"sources": None, "nonlinear": None} | header, _identity(system, data))
-        _check_mesh(function.mesh, system.mesh.without_ghost_cells(), close)
-        diagnostics = _check_fields(header.get("fields"), _fingerprints(system, f), close)
+        _check(header, _identity(discrete))
+        _check_mesh(function.mesh, space.mesh.without_ghost_cells(), close)
+        diagnostics = _check_fields(header.get("fields"), _fingerprints(discrete), close)
         progress = float(report["time"]), int(report["steps"]), int(report["iterations"])
-        same_grid = all(_same(header[name], value) for name, value in _grid(system).items())
+        same_grid = all(_same(header[name], x) for name, x in _grid(discretisation).items())
         keys = arrays["keys"]
         unknowns = arrays["unknowns"]
     except (LookupError, TypeError):
         raise InputError(f"cannot resume from {path}: it is not a checkpoint") from None
     except InputError as error:
         raise InputError(f"cannot resume from {path}: {error}") from None
-    if same_grid and (values := _matched(system, keys, unknowns)) is not None:
-        x.array[:] = values / system.space.scales
+    values = _matched(space, keys, unknowns) if same_grid else None
+    if values is not None:
+        x.array[:] = values / space.scales
         return *progress, diagnostics
     # Another memory limit, spacing or release has chosen another grid.
-    system.project(Density(function.at_points(system.samples.positions())[0]), x)
+    at_samples = function.at_points(space.samples.positions())[0]
+    Density(at_samples - discrete.lift).project(discretisation, x)
     text = "The checkpoint had another grid, and was projected onto this one."
     return *progress, (*diagnostics, Diagnostic(Concern.NOTICE, text))
 
 
-def _matched(system: System, keys: np.ndarray, unknowns: np.ndarray) -> np.ndarray | None:
+def _matched(space: Space, keys: np.ndarray, unknowns: np.ndarray) -> np.ndarray | None:
     """Return the stored values of this rank's unknowns, or None unless the keys are the same."""
-    both = np.concatenate([keys, system.space.keys()]).astype(np.int64)
-    copies = Rendezvous(system.comm, both, int(global_max(system.comm, both)) + 1)
-    signs = np.repeat([1, -1], [len(keys), system.space.owned])
-    balances, values = copies.sum(np.c_[signs, np.pad(unknowns, (0, system.space.owned))]).T
-    return None if global_any(system.comm, balances) else values[len(keys) :]
+    both = np.concatenate([keys, space.keys()]).astype(np.int64)
+    copies = Rendezvous(space.comm, both, int(global_max(space.comm, both)) + 1)
+    signs = np.repeat([1, -1], [len(keys), space.owned])
+    balances, values = copies.sum(np.c_[signs, np.pad(unknowns, (0, space.owned))]).T
+    return None if global_any(space.comm, balances) else values[len(keys) :]
 
 
-def _identity(system: System, data: dict[str, Any]) -> dict[str, Any]:
-    mesh = system.input_mesh
+def _identity(discrete: DiscreteEquation) -> dict[str, Any]:
+    mesh = discrete.discretisation.input_mesh
+    options = discrete.discretisation.options
     return {
         "vertices": mesh.num_vertices,
         "cells": mesh.num_cells,
         "measure": mesh.measure,
-        "s": system.s,
-        "f": data["f"],
-        "sources": data.get("sources"),
-        "nonlinear": data.get("nonlinear"),
-        "c": system.c.text,
-        "basis": system.options.basis,
-        "kernel": system.options.kernel,
+        **discrete.equation.identity(),
+        "basis": options.basis,
+        "kernel": options.kernel,
     }
 
 
-def _grid(system: System) -> dict[str, Any]:
-    return {"space": system.space.name, "spacing": system.grid.spacing}
+def _grid(discretisation: Discretisation) -> dict[str, Any]:
+    space = discretisation.space
+    return {"space": space.name, "spacing": space.mesh.grid.spacing}
 
 
 def _same(stored: Any, value: Any) -> bool:
-    return (
-        math.isclose(stored, value, rel_tol=_CLOSE) if isinstance(value, float) else stored == value
-    )
+    if isinstance(stored, float) and isinstance(value, float):
+        return math.isclose(stored, value, rel_tol=_CLOSE)
+    return stored == value
 
 
 def _check(stored: dict[str, Any], identity: dict[str, Any]) -> None:
@@ -128,15 +126,17 @@ def _check(stored: dict[str, Any], identity: dict[str, Any]) -> None:
         raise InputError(
             f"it has format {stored['format_version']}; this release reads up to {FORMAT_VERSION}"
         )
-    for name, value in identity.items():
-        if not _same(stored[name], value):
-            raise InputError(f"it has {name} = {stored[name]}, and this run has {value}")
+    for name in identity | stored:
+        old = stored.get(name)
+        new = identity.get(name)
+        if name not in _NOT_OF_IDENTITY and not _same(old, new):
+            raise InputError(f"it has {name} = {old}, and this run has {new}")
 
 
 def _check_mesh(stored: LocalMesh, mesh: LocalMesh, close: float) -> None:
     """Refuse a mesh whose vertices, by number, lie elsewhere or make other cells."""
     comm = mesh.comm
-    (lower, upper) = mesh.bounds
+    lower, upper = mesh.bounds
     if stored.dim != mesh.dim:
         raise InputError(f"its mesh is {stored.dim}D, and this run's is {mesh.dim}D")
     copies = Rendezvous(
@@ -158,25 +158,20 @@ def _hash_of_cells(mesh: LocalMesh) -> int:
     return global_sum(mesh.comm, scramble(by_cell).sum())
 
 
-def _fingerprints(system: System, f: Function) -> dict[str, list[float]]:
-    """Return a few numbers that tell f and c from any others, unless they are formulas."""
-    mesh = system.input_mesh
+def _fingerprints(discrete: DiscreteEquation) -> dict[str, list[float]]:
+    """Return a few numbers that tell each of the data from any other, unless it is a formula."""
+    mesh = discrete.discretisation.input_mesh
     prints = {}
-    for name, data in {"f": f, "c": system.c}.items():
-        if not isinstance(data, PointFunction):
-            is_counted = mesh.vertex_copies().is_first()
-            values = (
-                mesh.fields[data.name]
-                if isinstance(data, VertexField)
-                else data.at_points(mesh.points)
-            )
-            values = values[is_counted]
-            keys = scramble(mesh.ids[is_counted])
-            sums = [
-                (scramble(keys + np.uint64(k)) / 2.0**63 - 1) @ values for k in range(_PROJECTIONS)
-            ]
-            square, *sums = global_sum(mesh.comm, [values @ values, *sums]).tolist()
-            prints[name] = [math.sqrt(square), *sums]
+    for data in discrete.equation.data():
+        values = data.signature_values(mesh)
+        if values is None:
+            continue
+        is_counted = mesh.vertex_copies().is_first()
+        values = values[is_counted]
+        keys = scramble(mesh.ids[is_counted])
+        sums = [(scramble(keys + np.uint64(k)) / 2.0**63 - 1) @ values for k in range(_PROJECTIONS)]
+        square, *sums = global_sum(mesh.comm, [values @ values, *sums]).tolist()
+        prints[data.name] = [math.sqrt(square), *sums]
     return prints
 
 

@@ -1,12 +1,16 @@
-"""The energy ∫ u (−Δ)^s u of a function, by the operator that the solvers use."""
+"""The energy ∫ u A u of a function, by the operator that the solvers use."""
 
 from dataclasses import replace
 
-from gofd_mpi.data.exterior import Exterior, operator_on_lift
-from gofd_mpi.data.functions import point_function
-from gofd_mpi.discretisation.system import System
-from gofd_mpi.mesh.combination import in_parts
+from gofd_mpi.data.exterior import Exterior
+from gofd_mpi.data.lift import operator_on_lift
+from gofd_mpi.discretisation.bases import basis_with_weight
+from gofd_mpi.discretisation.discretise import discretise
+from gofd_mpi.discretisation.transfer import set_unknowns
+from gofd_mpi.equations.stiffness import Stiffness
+from gofd_mpi.mesh.combination import redistributed, split
 from gofd_mpi.mesh.function import MeshFunction
+from gofd_mpi.operators.base import Operator
 from gofd_mpi.parallel.collective import collective, global_sum
 from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.planning.options import Options
@@ -14,18 +18,23 @@ from gofd_mpi.planning.options import Options
 
 @collective
 def energy(
-    context: RunContext, u: MeshFunction, exterior: Exterior | None, options: Options
+    context: RunContext,
+    operator: Operator,
+    u: MeshFunction,
+    exterior: Exterior | None,
+    options: Options,
 ) -> float:
     """Return the integral over the domain, with u = `exterior` or 0 outside."""
     mesh = u.mesh.with_fields()
-    parts = in_parts(u.mesh, u)
-    options = replace(options, basis="weighted" if "delta" in parts else "linear")
-    system = System(context, mesh, u.s, point_function("c", 0.0, mesh.dim, u.s), options)
-    values = system.samples.hats @ system.mesh.fetch(mesh, parts["lift"])
-    image = operator_on_lift(system, values, exterior).values
-    if "delta" in parts:
-        weighted = system.space.interpolate(system.unknowns_of(mesh, parts))
-        image += system.operator.apply(weighted) + system.correction * weighted
-        values += weighted
+    options = replace(options, basis=basis_with_weight(u.weight, operator))
+    discretisation = discretise(context, mesh, operator, options)
+    space = discretisation.space
+    linear, weighted = split(redistributed(u, mesh))
+    values = space.samples.hats @ space.mesh.fetch(mesh, linear)
+    image = operator_on_lift(discretisation, values, exterior).values
+    if weighted:
+        rest = space.interpolate(set_unknowns(space, weighted, discretisation.vector()))
+        image += Stiffness(discretisation).at_samples(rest)[0]
+        values += rest
     context.faults.raise_any()
-    return global_sum(mesh.comm, (system.samples.measure * values * image).sum())
+    return global_sum(mesh.comm, space.samples.inner(values, image))

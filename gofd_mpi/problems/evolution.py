@@ -9,17 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from gofd_mpi.common.messages import Concern, Diagnostic, option
-from gofd_mpi.data.functions import Function
-from gofd_mpi.data.point_sources import PointSources
-from gofd_mpi.data.rough import Density, Detail
-from gofd_mpi.discretisation.system import System
+from gofd_mpi.data.base import Data
+from gofd_mpi.data.density import Density, Detail
 from gofd_mpi.equations.adequacy import (
     data_warnings,
     layer_warnings,
     overshoot_warnings,
     source_response,
 )
-from gofd_mpi.equations.nonlinear import Nonlinearity
+from gofd_mpi.equations.discrete import DiscreteEquation
+from gofd_mpi.equations.equation import Equation
 from gofd_mpi.errors import InputError, Interrupted
 from gofd_mpi.io.write import TimeSeries
 from gofd_mpi.io.write.destination import PathLike
@@ -31,12 +30,13 @@ from gofd_mpi.parallel.stopping import StopRequests
 from gofd_mpi.problems.checkpoint import load_checkpoint, save_checkpoint
 from gofd_mpi.reports.record import Record
 from gofd_mpi.reports.report import Report
-from gofd_mpi.solvers.preconditioners.base import Preconditioner
+from gofd_mpi.solvers.linear import LinearSolver
 from gofd_mpi.stepping.bdf import Stepper
 from gofd_mpi.stepping.forcing import Forcing
-from gofd_mpi.stepping.kinetics import Kinetics
+from gofd_mpi.stepping.growth import may_grow
 
-_RECENT_STEPS = 20  # By taste, the time left is judged by the pace of so many steps.
+# The time left is judged by the pace of this many steps. With fewer the estimate jumps about.
+_RECENT_STEPS = 20
 _UNITS = ((3600, "h"), (60, "min"), (1, "s"))
 
 
@@ -55,32 +55,47 @@ class Schedule(NamedTuple):
 
 
 @collective
-class Evolution:
-    """One run of the heat equation, which saves and stops when `stop_requests` asks for that."""
+def solve_heat(
+    solver: LinearSolver,
+    equation: Equation,
+    u0: Data,
+    resume_from: PathLike | None,
+    schedule: Schedule,
+    stop_requests: StopRequests,
+) -> tuple[MeshFunction, Report]:
+    """Go from u0, or from a checkpoint, to the end. Save and stop if that is requested."""
+    # All attempts share this list, so that none repeats a time that has been observed.
+    unobserved = sorted(schedule.times, reverse=True)
+
+    def attempt(solver: LinearSolver) -> tuple[MeshFunction, Report]:
+        return _Evolution(solver, equation, schedule, stop_requests, unobserved).run(
+            u0, resume_from
+        )
+
+    return solver.recovering(attempt)
+
+
+class _Evolution:
+    """One attempt at a run."""
 
     def __init__(
         self,
-        system: System,
-        preconditioner: Preconditioner,
-        f: Function,
-        sources: PointSources | None,
-        nonlinearity: Nonlinearity | None,
+        solver: LinearSolver,
+        equation: Equation,
         schedule: Schedule,
         stop_requests: StopRequests,
+        unobserved: list[float],
     ) -> None:
-        self.comm = system.comm
-        self._system = system
-        self._f = f
-        self._sources = sources
-        self._data = {"f": f.text, **(sources.as_options() if sources else {})}
-        self._data |= {"nonlinear": nonlinearity.text or "a callable"} if nonlinearity else {}
-        self._kinetics = Kinetics(system, nonlinearity, schedule.t_end)
-        self._preconditioner = preconditioner
-        self._record = Record(system, preconditioner, "heat")
+        self.comm = solver.comm
+        self._discretisation = solver.discretisation
+        self._discrete = DiscreteEquation(equation, solver.stiffness)
+        self._preconditioner = solver.preconditioner
+        self._record = Record(solver, equation, "heat")
         self._schedule = schedule
         self._stop_requests = stop_requests
-        self._x = self._system.vector()
-        self._frame = self._system.vector()
+        self._unobserved = unobserved
+        self._x = self._discretisation.vector()
+        self._frame = self._discretisation.vector()
         self._t = 0.0
         self._steps = 0
         self._iterations = 0
@@ -90,27 +105,28 @@ class Evolution:
         self._spikes: np.ndarray | None = None
         self._initial_range = -np.inf, np.inf
 
-    def run(self, u0: Function, resume_from: PathLike | None) -> tuple[MeshFunction, Report]:
-        """Go from u0, or from a checkpoint, to the end."""
+    def run(self, u0: Data, resume_from: PathLike | None) -> tuple[MeshFunction, Report]:
         with self._record.solving():
             if resume_from is None:
                 self._start(u0)
             else:
                 self._resume(resume_from)
-            if self._kinetics.term:
-                self._kinetics.term.require_finite(self._x, "u", self._t)
-            if self._t in self._schedule.times:
-                self._schedule.observe(*self._describe(self._t, self._x))
+            if self._discrete.nonlinearity:
+                self._discrete.nonlinearity.require_finite(self._x, "u", self._t)
+            while self._unobserved and self._unobserved[-1] <= self._t:
+                if self._unobserved.pop() == self._t:
+                    self._schedule.observe(*self._describe(self._t, self._x))
             if self._t < self._schedule.t_end:
                 self._advance()
         return self._save()
 
-    def _start(self, u0: Function) -> None:
-        density = self._system.density(u0)
-        self._system.project(density, self._x)
+    def _start(self, u0: Data) -> None:
+        density = u0.density(self._discretisation)
+        unlifted = density._replace(values=density.values - self._discrete.lift)
+        unlifted.project(self._discretisation, self._x)
         self._initial_detail = density.detail
-        values = np.r_[0, self._system.sample(u0)]
         self._note_spikes(density)
+        values = np.r_[0, u0.at_samples(self._discretisation.samples)]
         self._initial_range = global_min(self.comm, values), global_max(self.comm, values)
         self._record.diagnostics += density.diagnostics
         if self._schedule.series:
@@ -118,10 +134,9 @@ class Evolution:
             self._write_frame(self._series, 0.0, self._x)
 
     def _resume(self, path: PathLike) -> None:
-        system = self._system
         schedule = self._schedule
         self._t, self._steps, self._iterations, notices = load_checkpoint(
-            path, system, self._f, self._data, self._x
+            path, self._discrete, self._x
         )
         self._record.diagnostics += notices
         if self._t > schedule.t_end:
@@ -134,22 +149,20 @@ class Evolution:
         schedule = self._schedule
         comm = self.comm
         timing = self._t, schedule.t_end, schedule.dt, schedule.tolerance
-        forcing = Forcing(self._system, self._f, self._sources, schedule.t_end)
-        stepper = Stepper(
-            self._system, self._preconditioner, forcing, self._kinetics, self._x, *timing
-        )
+        forcing = Forcing(self._discrete, schedule.t_end)
+        stepper = Stepper(self._discrete, self._preconditioner, forcing, self._x, *timing)
         frame_times = [
             schedule.t_end * (k / schedule.frames) for k in range(schedule.frames, 0, -1)
         ]
         frame_times = [t for t in frame_times if t > self._t]
-        times = sorted((t for t in schedule.times if t > self._t), reverse=True)
+        times = self._unobserved
         heartbeat = Heartbeat(comm)
         last_saved = time.perf_counter()
         recent = deque([(last_saved, self._t)], _RECENT_STEPS)
         while self._t < schedule.t_end and stepper.has_steps_left:
             self._iterations += stepper.step()
             self._t = stepper.t
-            self._steps = self._steps + 1
+            self._steps += 1
             self._residuals = stepper.residuals
             self._note_spikes(forcing.latest)
             recent.append((time.perf_counter(), self._t))
@@ -177,8 +190,8 @@ class Evolution:
 
     def _progress(self, recent: Sequence[tuple[float, float]]) -> str:
         """Tell what is done and left, from the clock's and the run's times at the latest steps."""
-        (began, start) = recent[0]
-        (now, t) = recent[-1]
+        began, start = recent[0]
+        now, t = recent[-1]
         t_end = self._schedule.t_end
         left = (now - began) * (t_end - t) / max(t - start, 1e-14 * t_end)
         number, unit = next((left / k, unit) for k, unit in _UNITS if left >= 2 * k or k == 1)
@@ -191,38 +204,38 @@ class Evolution:
 
     def _warnings(self, forcing: Forcing) -> tuple[Diagnostic, ...]:
         """Warn of an early end, and of what the mesh does not resolve at the time reached."""
-        system = self._system
+        discrete = self._discrete
+        stiffness = discrete.stiffness
         t = self._t
-        u = self._system.function(self._x)
-        (least, most) = self._initial_range
-        gain = 2 * forcing.strongest * t
-        gain = np.inf if self._kinetics.may_grow else gain
+        u = discrete.function(self._x)
+        lower, upper = self._initial_range
+        gain = np.inf if may_grow(discrete) else 2 * forcing.strongest * t
         warnings = data_warnings(
-            system, "u0", self._initial_detail, u, lambda rates: np.exp(-rates * t)
-        ) or overshoot_warnings(system, u, least - gain, most + gain)
+            stiffness, "u0", self._initial_detail, u, lambda rates: np.exp(-rates * t)
+        ) or overshoot_warnings(self._discretisation, u, lower - gain, upper + gain)
         if forcing.strongest:
-            name = "the source" if self._sources else "f"
-            warnings += data_warnings(system, name, forcing.latest.detail, u, source_response(t))
-        if forcing.strongest or self._kinetics.term:
-            warnings += layer_warnings(system, u, self._kinetics.term, t)
+            name = discrete.equation.source_name
+            warnings += data_warnings(stiffness, name, forcing.latest.detail, u, source_response(t))
+        if forcing.strongest or discrete.nonlinearity:
+            warnings += layer_warnings(discrete, u, t)
         if t < self._schedule.t_end:
             text = f"-ts_max_steps ended the run at t = {t:g}, before {self._schedule.t_end:g}"
             warnings += (Diagnostic(Concern.ACCURACY, text),)
         return warnings
 
     def _write_frame(self, series: TimeSeries, t: float, x: PETSc.Vec) -> None:
-        function = self._system.function(x, self._spikes)
+        function = self._discrete.function(x, self._spikes)
         series.append(t, function.mesh.with_fields(u=function.at_vertices()))
 
     def _save(self) -> tuple[MeshFunction, Report]:
         """Describe the present state, and write the checkpoint if there is one."""
         function, report = self._describe(self._t, self._x)
         if path := self._schedule.checkpoint:
-            save_checkpoint(path, self._system, self._f, self._x, function, report)
+            save_checkpoint(path, self._discrete, self._x, function, report)
         return function, report
 
     def _describe(self, t: float, x: PETSc.Vec) -> tuple[MeshFunction, Report]:
-        function = self._system.function(x, self._spikes)
+        function = self._discrete.function(x, self._spikes)
         schedule = self._schedule
         return function, self._record.report(
             function,
@@ -230,5 +243,5 @@ class Evolution:
             iterations=self._iterations,
             time=t,
             steps=self._steps,
-            options={**self._data, "dt": schedule.dt, "time_tol": schedule.tolerance},
+            options={"dt": schedule.dt, "time_tol": schedule.tolerance},
         )

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from gofd_mpi.common.messages import Concern
-from gofd_mpi.discretisation.system import System
+from gofd_mpi.equations.equation import Equation
 from gofd_mpi.errors import ConvergenceError
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.operators.closed_forms import Formula
@@ -22,7 +22,7 @@ from gofd_mpi.parallel.collective import collective, global_max, global_sum
 from gofd_mpi.parallel.memory import BASELINE_BYTES, peak_bytes
 from gofd_mpi.parallel.runtime import MPI, PETSc
 from gofd_mpi.reports.report import Report
-from gofd_mpi.solvers.preconditioners.base import Preconditioner
+from gofd_mpi.solvers.linear import LinearSolver
 from gofd_mpi.version import __version__
 
 host_name = MPI.Get_processor_name
@@ -62,19 +62,25 @@ def versions() -> dict[str, str]:
 class Record:
     """The times and diagnostics of one solve of some `kind`, which end up in its report."""
 
-    def __init__(self, system: System, preconditioner: Preconditioner, kind: str) -> None:
-        self.comm = system.comm
-        self._clock = system.context.clock
-        self._system = system
-        self._preconditioner = preconditioner
+    def __init__(self, solver: LinearSolver, equation: Equation, kind: str) -> None:
+        self.comm = solver.comm
+        self._discretisation = solver.discretisation
+        self._clock = solver.discretisation.context.clock
+        self._preconditioner = solver.preconditioner
+        self._equation = equation
         self._kind = kind
-        self.diagnostics = (*system.diagnostics, *preconditioner.diagnostics)
+        self.diagnostics = (
+            *solver.discretisation.diagnostics,
+            *solver.stiffness.diagnostics,
+            *solver.preconditioner.diagnostics,
+        )
 
     @contextmanager
     def solving(self) -> Iterator[None]:
         """Time a block as the solve, and give a `ConvergenceError` from it a report."""
         for name in ("solve", "post", "operator", "preconditioner"):
-            self._clock.seconds[name] = self._clock.calls[name] = 0
+            self._clock.seconds[name] = 0
+            self._clock.calls[name] = 0
         try:
             with self._clock.stage("solve"):
                 yield
@@ -90,8 +96,10 @@ class Record:
         exact: Formula | None = None,
         **results: Any,
     ) -> Report:
-        """Describe the system, this solve and the function that came of it."""
-        system = self._system
+        """Describe the discretisation, this solve and the function that came of it."""
+        discretisation = self._discretisation
+        space = discretisation.space
+        overlay = space.samples.overlay
         comm = self.comm
         clock = self._clock
         with clock.stage("post"):
@@ -101,44 +109,49 @@ class Record:
                 results["integral"] = function and function.integral()
                 results["l2_error"] = None
         results.setdefault("iterations", max(0, len(residuals) - 1))
-        mesh = system.input_mesh
-        options = system.options
-        grid = system.grid
+        mesh = discretisation.input_mesh
+        options = discretisation.options
+        grid = overlay.grid
         own = {"mesh": mesh.history.seconds} | {name: clock.seconds[name] for name in _STAGES}
         own["total"] = sum(own.values())
         own["per_operator_apply"] = clock.seconds["operator"] / max(1, clock.calls["operator"])
-        counts = system.local_sizes | {"memory": peak_bytes()}
+        counts = {
+            "cells": len(space.mesh.local.cells),
+            "unknowns": space.owned,
+            "grid_points": sum(block.window.size for block in space.samples.blocks),
+            "samples": space.samples.count,
+            "memory": peak_bytes(),
+        }
         largest = _largest(comm, counts)
         means = global_sum(comm, list(counts.values())) / comm.size
-        sent = system.operator.bytes_sent + self._preconditioner.bytes_sent
+        sent = discretisation.grid_operator.bytes_sent + self._preconditioner.bytes_sent
         notices = [d.text for d in self.diagnostics if d.concern is Concern.NOTICE]
         return Report(
             problem=self._kind,
             dim=mesh.dim,
-            s=system.s,
             ranks=comm.size,
             vertices=mesh.num_vertices,
             cells=mesh.num_cells,
             measure=mesh.measure,
-            unknowns=system.unknowns,
+            unknowns=space.size,
             basis=options.basis,
-            space=system.space.name,
-            space_reason=system.space_reason,
+            space=space.name,
+            space_reason=discretisation.space_reason,
             kernel=options.kernel,
             kernel_points=options.make_kernel().points_for(grid.shape),
             preconditioner=options.preconditioner,
             grid_shape=list(grid.shape),
             grid_spacing=grid.spacing,
-            levels=len(system.overlay.levels),
-            grid_points=system.overlay.points,
-            decomposition=system.decomposition.name,
+            levels=len(overlay.levels),
+            grid_points=overlay.points,
+            decomposition=discretisation.decomposition.name,
             residuals=residuals,
             notices=[*mesh.history.notices, *notices],
             warnings=[d.text for d in self.diagnostics if d.concern is not Concern.NOTICE],
-            options=asdict(options) | {"c": system.c.text} | results.pop("options", {}),
+            options=asdict(options) | self._equation.options() | results.pop("options", {}),
             peak_memory_bytes=int(largest["memory"]),
             estimated_memory_bytes=int(
-                BASELINE_BYTES + system.budget.bytes_per_rank(system.overlay)
+                BASELINE_BYTES + discretisation.budget.bytes_per_rank(overlay)
             ),
             bytes_sent_per_iteration=int(_largest(comm, {"sent": sent})["sent"]),
             imbalance={k: float(largest[k] / mean) for k, mean in zip(counts, means, strict=True)},
@@ -146,6 +159,7 @@ class Record:
             phases=_largest(comm, {name: clock.seconds[name] for name in _PHASES}),
             versions=dict(versions()),
             hosts=sorted(set(comm.allgather(host_name()))),
+            **self._equation.operator.identity(),
             **results,
         )
 

@@ -1,48 +1,45 @@
-"""CG on the stiffness matrix, or MINRES if that may be indefinite, to a true residual."""
+"""The one linear solver: its Krylov method, its precision, its recovery and its messages.
 
+Steady solves use it directly. Newton's method and the time steppers hand it the KSP of their SNES,
+the active-set method holds some of its unknowns fixed, and the eigensolver borrows its PC.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from gofd_mpi.common.messages import Concern, Diagnostic, option
-from gofd_mpi.discretisation.system import System
-from gofd_mpi.errors import ConvergenceError, InputError
-from gofd_mpi.parallel.algebra import conjugate_gradients, inserted_options, naming_petsc_errors
-from gofd_mpi.parallel.collective import collective
+from gofd_mpi.equations.stiffness import Stiffness
+from gofd_mpi.errors import ConvergenceError, GofdError
+from gofd_mpi.parallel.algebra import PREFIX, Resources, SymmetricShell, inserted_options
+from gofd_mpi.parallel.collective import collective, global_sum
 from gofd_mpi.parallel.log import Heartbeat
 from gofd_mpi.parallel.runtime import PETSc
 from gofd_mpi.planning.options import Options, parse_petsc_options
 from gofd_mpi.solvers.preconditioners.base import Preconditioner
-from gofd_mpi.solvers.preconditioners.circulant import Circulant, TruncatedCirculant
-from gofd_mpi.solvers.preconditioners.sparse import Sparse, TruncatedSparse
+from gofd_mpi.solvers.user_options import ANY_SOLUTION, apply_user_options
 
-_PRECONDITIONERS = {
-    "circulant": Circulant,
-    "sparse": Sparse,
-    "none": Preconditioner,
-    "circulant-truncated": TruncatedCirculant,
-    "sparse-truncated": TruncatedSparse,
-}
-
-MADE_DEFINITE = Diagnostic(
-    Concern.ACCURACY,
-    "the corrected operator proved indefinite, so the negative part of the boundary "
-    "correction was dropped; the result may be of first order only",
-)
+T = TypeVar("T")
 
 _Reason = PETSc.KSP.ConvergedReason
-_MINRES_MARGIN = 0.2  # By taste, MINRES aims so much lower, as it tests another norm.
-_WORST_ROUNDING_FLOOR = 1e-4  # By taste, a residual that stalls above this is an error.
+_Method = PETSc.KSP.Type
+_Norm = PETSc.KSP.NormType
 
-# A product may add this part of the tolerance to the residual, by the operator's own estimate. It
-# is fitted: on the ball and the disk, the true residual then stays within a tenth of it of CG's.
+# MINRES tests the preconditioned residual, and so aims at this fraction of the tolerance. Nearer to
+# 1 it often needs a restart, and a lower value wastes iterations.
+_MINRES_MARGIN = 0.2
+# A true residual that stalls above this is an error, since rounding would then show in u.
+_MAX_ROUNDING_FLOOR = 1e-4
+# A product may add this fraction of the tolerance to the residual, by the operator's own estimate.
+# On the ball and the disk, the true residual then stays within a tenth of the tolerance of CG's.
 _PRODUCT_SHARE = 0.5
 
-# Whatever the units of u, PETSc would limit a Newton step to a length of 1e8 before 3.24, and from
-# 3.19 on MINRES would call a solution converged once it is nearly that long.
-_ANY_SOLUTION = {"ksp_minres_radius": 1e300}
-_ANY_STEP = {"snes_linesearch_maxstep": 1e300} if PETSc.Sys.getVersion() < (3, 24) else {}
+
+class IndefiniteCorrection(GofdError):
+    """A vector with negative energy for L + V, which `LinearSolver.recovering` deals with."""
 
 
 class Convergence(NamedTuple):
@@ -53,164 +50,233 @@ class Convergence(NamedTuple):
 
 
 @collective
-def make_preconditioner(system: System) -> Preconditioner:
-    """Build the preconditioner that the system's options name, with no shift."""
-    with system.context.clock.event("preconditioner_setup"):
-        preconditioner = _PRECONDITIONERS[system.options.preconditioner](system)
-        preconditioner.set_shift(0.0)
-    return preconditioner
+class LinearSolver(Resources):
+    """CG for a `Stiffness`, or MINRES if its potential may make it indefinite.
 
+    Within the iteration, products are in single precision wherever the residual can bear that.
 
-@collective
-def apply_user_options(solver: PETSc.Object, options: Options, **defaults: object) -> None:
-    """Let the `petsc` option, over `defaults`, configure a KSP, TS or EPS."""
-    refusal = f"PETSc refuses the options {options.petsc!r}"
-    with (
-        naming_petsc_errors(solver.comm.tompi4py(), InputError, refusal),
-        inserted_options(_ANY_SOLUTION | _ANY_STEP | defaults | parse_petsc_options(options.petsc)),
-    ):
-        solver.setFromOptions()
-        solver.setUp()
+    Parameters
+    ----------
+    snes : PETSc.SNES, optional
+        Its KSP is set up in place of a new one. Its owner then applies the user's options.
 
-
-def relax(system: System, ksp: PETSc.KSP, norms: list[float]) -> None:
-    """Allow the error that CG's next step can bear, after residuals with these norms.
-
-    A product's error enters the residual in proportion to the step, which shrinks with it.
+    Attributes
+    ----------
+    matrix : PETSc.Mat
+        The shell of the present `stiffness`, for the iteration alone.
+    pc : PETSc.PC
+        What PETSc's options made of the preconditioner.
     """
-    target = ksp.getTolerances()[0] * norms[0]
-    norm = norms[-1]
-    system.operator.allow_error(_PRODUCT_SHARE * target / norm if norm > target else 0)
 
-
-@collective
-def suit_method(ksp: PETSc.KSP, system: System, shift: np.ndarray | float = 0.0) -> None:
-    """Choose CG or MINRES for stiffness + shift · mass, unless the user has chosen a third."""
-    kinds = PETSc.KSP.Type
-    norms = PETSc.KSP.NormType
-    is_definite = system.is_definite(shift)
-    if ksp.getType() == (kinds.MINRES if is_definite else kinds.CG) and "ksp_type" not in (
-        parse_petsc_options(system.options.petsc)
-    ):
-        ksp.setType(kinds.CG if is_definite else kinds.MINRES)
-        ksp.setNormType(norms.UNPRECONDITIONED if is_definite else norms.PRECONDITIONED)
-        with inserted_options(_ANY_SOLUTION):  # petsc4py has no other way to set it.
-            ksp.setFromOptions()
-
-
-@collective
-class Krylov:
-    """The solver of stiffness · x = load. Its `pc` is what PETSc's options made of the PC."""
-
-    def __init__(self, system: System, preconditioner: Preconditioner) -> None:
-        self.comm = system.comm
-        self._system = system
+    def __init__(
+        self, stiffness: Stiffness, preconditioner: Preconditioner, snes: PETSc.SNES | None = None
+    ) -> None:
+        super().__init__()
+        discretisation = stiffness.discretisation
+        options = discretisation.options
+        self.comm = discretisation.comm
+        self.discretisation = discretisation
         self.preconditioner = preconditioner
-        self._faults = system.context.faults
-        options = system.options
-        self._ksp = system.context.keep(conjugate_gradients(system.stiffness, "", "none"))
-        preconditioner.install(self._ksp.getPC())
+        self._faults = discretisation.context.faults
+        self._may_be_indefinite = discretisation.may_be_indefinite
+        self._has_users_method = "ksp_type" in parse_petsc_options(options.petsc)
+        self._allowed_error = 0.0
+        self._load_norm = 0.0
+        self._norms: list[float] = []
+        self._heartbeat: Heartbeat | None = None
+
+        self.matrix = discretisation.matrix(self._multiply, owner=self)
+        self._ksp = self.keep(snes.getKSP() if snes else PETSc.KSP().create(self.comm))
+        self._ksp.setOptionsPrefix(PREFIX)
+        self._ksp.setType(_Method.CG)
+        self._ksp.setNormType(_Norm.UNPRECONDITIONED)
         self._ksp.setTolerances(options.rtol, 0, 1e8, options.max_iterations)
         self._ksp.setMonitor(self._monitor)
-        suit_method(self._ksp, system)
-        apply_user_options(self._ksp, options)
-        self._is_definite = system.is_definite()
-        self.pc = system.context.keep(self._ksp.getPC())
+        self.pc = self.keep(self._ksp.getPC())
+        self.pc.setType(PETSc.PC.Type.PYTHON)
+        self.pc.setPythonContext(SymmetricShell(self._precondition, self._faults))
+        self.set_operator(stiffness)
+        if not snes:
+            self._ksp.setOperators(self.matrix)
+            apply_user_options(self._ksp, options)
         self._rtol, _, _, self._max_iterations = self._ksp.getTolerances()
-        self._residual = system.vector()
-        self._step = system.vector()
-        self._history: list[float] = []
-        self._heartbeat = Heartbeat(self.comm)
+
+    def set_operator(
+        self,
+        stiffness: Stiffness,
+        approximation: Stiffness | None = None,
+        is_fixed: np.ndarray | None = None,
+    ) -> None:
+        """Solve with this matrix from now on.
+
+        The preconditioner is tuned for the `approximation`, if there is one. The unknowns marked by
+        `is_fixed` stay 0, and their entries of each load must be 0.
+        """
+        self.stiffness = stiffness
+        self._approximation = approximation or stiffness
+        self._is_fixed = is_fixed
+        self._is_definite = stiffness.is_definite()
+        self.preconditioner.tune(self._approximation)
+        unsuited = _Method.MINRES if self._is_definite else _Method.CG
+        if self._ksp.getType() == unsuited and not self._has_users_method:
+            self._ksp.setType(_Method.CG if self._is_definite else _Method.MINRES)
+            self._ksp.setNormType(
+                _Norm.UNPRECONDITIONED if self._is_definite else _Norm.PRECONDITIONED
+            )
+            with inserted_options(ANY_SOLUTION):  # petsc4py has no other way to set it.
+                self._ksp.setFromOptions()
+
+    def set_tolerance(self, rtol: float) -> None:
+        """Let each pass of the Krylov method reduce the residual by this factor."""
+        self._ksp.setTolerances(rtol=rtol)
+
+    @property
+    def residuals(self) -> list[float]:
+        """The relative residuals of the latest pass, by the method's own recurrence."""
+        return [norm / (self._load_norm or 1) for norm in self._norms]
+
+    def iterate(self, load: PETSc.Vec, x: PETSc.Vec) -> int:
+        """Make one pass from x = 0, and return its iterations. `failure` tells how it ended."""
+        try:
+            self._ksp.solve(load, x)
+        finally:
+            self._allowed_error = 0.0  # Others may borrow the PC.
+        self._faults.raise_any()
+        return self._ksp.getIterationNumber()
 
     def solve(
         self, load: PETSc.Vec, x: PETSc.Vec, is_guess: bool = False, rtol: float | None = None
     ) -> Convergence:
-        """Set x to the solution, starting from x if that `is_guess`, and spoil the load."""
-        if (largest := load.norm(PETSc.NormType.INFINITY)) == 0 or not is_guess:
+        """Set x to the solution, starting from x if that `is_guess`, and test the true residual."""
+        largest = load.norm(PETSc.NormType.INFINITY)
+        if largest == 0 or not is_guess:
             x.zeroEntries()
         if largest == 0:
             return Convergence([0.0])
-        for vector in (load, x):  # Otherwise an inner product might overflow.
-            vector.array[:] /= largest
-        convergence = self._iterate(load, x, is_guess, rtol or self._rtol)
+        self._heartbeat = Heartbeat(self.comm)
+        with Resources() as resources:
+            scaled = resources.keep(load.copy())
+            for vector in (scaled, x):  # Otherwise an inner product might overflow.
+                vector.array[:] /= largest
+            convergence = self._restart_until(rtol or self._rtol, scaled, x, is_guess, resources)
         x.scale(largest)
         return convergence
 
-    @cached_property
-    def _fallback(self) -> "Krylov | None":
-        definite = self._system.made_definite()
-        return Krylov(definite, self.preconditioner) if definite else None
+    def failure(self) -> str | None:
+        """Return why the latest pass failed, with the remedy, or None if it did not."""
+        reason = self._ksp.getConvergedReason()
+        return self._explain(reason) if reason < 0 else None
 
-    def _iterate(self, load: PETSc.Vec, x: PETSc.Vec, is_guess: bool, rtol: float) -> Convergence:
-        """Run CG, and again on the true residual if that is not what the recurrence says."""
+    def require_definite_correction(self, x: PETSc.Vec) -> None:
+        """Raise `IndefiniteCorrection` if x shows that there is one."""
+        with Resources() as resources:
+            self.matrix.mult(x, resources.keep(x.duplicate()))
+        self._faults.raise_any()
+
+    def recovering(self, attempt: Callable[["LinearSolver"], T]) -> T:
+        """Return attempt(self), or attempt that again with V ≥ 0 if L + V proves indefinite."""
+        with suppress(IndefiniteCorrection):
+            return attempt(self)
+        return attempt(self._definite)
+
+    @cached_property
+    def _definite(self) -> "LinearSolver":
+        return self.keep(LinearSolver(self.stiffness.made_definite(), self.preconditioner))
+
+    def _restart_until(
+        self, rtol: float, load: PETSc.Vec, x: PETSc.Vec, is_guess: bool, resources: Resources
+    ) -> Convergence:
+        """Make passes on the true residual, which may not be what the recurrence says."""
         load_norm = load.norm()
+        residual = resources.keep(load.copy())
+        step = resources.keep(load.duplicate())
+
+        def true_residual() -> float:
+            self.stiffness.apply(x, residual)
+            residual.aypx(-1, load)
+            self._faults.raise_any()
+            return residual.norm() / load_norm
+
         margin = 1 if self._is_definite else _MINRES_MARGIN
-        load.copy(self._residual)
-        residuals = [self._true_residual(load, x) / load_norm if is_guess else 1.0]
+        residuals = [true_residual() if is_guess else 1.0]
         while not residuals[-1] <= rtol:  # A NaN goes on, to be reported.
             start = residuals[-1]
-            self._history = []
             left = self._max_iterations + 1 - len(residuals)
+            if left < 1:
+                raise self._error(_Reason.DIVERGED_MAX_IT, residuals)
             self._ksp.setTolerances(rtol=margin * rtol / start, max_it=left)
-            try:
-                self._ksp.solve(self._residual, self._step)
-            finally:
-                self._system.operator.allow_error(0)
-            self._faults.raise_any()
-            residuals += [start * norm / (self._history[0] or 1) for norm in self._history[1:]]
+            self._norms = []
+            self.iterate(residual, step)
+            residuals += [start * ratio for ratio in self.residuals[1:]]
             reason = self._ksp.getConvergedReason()
             # PETSc notices a curvature that changes sign, but not one that is always negative.
-            if reason > 0 and self._is_definite and self._step.dot(self._residual) < 0:
+            if reason > 0 and self._is_definite and step.dot(residual) < 0:
                 reason = _Reason.DIVERGED_INDEFINITE_MAT
-            if reason == _Reason.DIVERGED_INDEFINITE_MAT and self._fallback:
-                residuals, diagnostics = self._fallback.solve(load, x, rtol=rtol)
-                return Convergence(residuals, (MADE_DEFINITE, *diagnostics))
             if reason < 0:
-                raise self._failure(reason, residuals)
-
-            x.axpy(1, self._step)
-            residuals[-1] = self._true_residual(load, x) / load_norm
-            if residuals[-1] <= rtol:
-                break
-            if residuals[-1] > start / 2:
+                raise self._error(reason, residuals)
+            x.axpy(1, step)
+            residuals[-1] = true_residual()
+            if residuals[-1] > max(rtol, start / 2):
                 return self._accept_rounding_floor(residuals)
-            if len(residuals) > self._max_iterations:
-                raise self._failure(_Reason.DIVERGED_MAX_IT, residuals)
         return Convergence(residuals)
-
-    def _true_residual(self, load: PETSc.Vec, x: PETSc.Vec) -> float:
-        self._system.stiffness.mult(x, self._residual)
-        self._residual.aypx(-1, load)
-        self._faults.raise_any()
-        return self._residual.norm()
 
     def _accept_rounding_floor(self, residuals: list[float]) -> Convergence:
         text = f"the true residual stalls at {residuals[-1]:.2g}, above rtol = {self._rtol:g}"
-        if self._rtol < Options.rtol or residuals[-1] > _WORST_ROUNDING_FLOOR:
+        if self._rtol < Options.rtol or residuals[-1] > _MAX_ROUNDING_FLOOR:
             hint = "" if self._is_definite else ", or a c further from minus an eigenvalue"
             raise ConvergenceError(f"{text}; use a larger {option('rtol')}{hint}", residuals)
         warning = Diagnostic(Concern.ACCURACY, f"{text}, by rounding on so fine a grid")
         return Convergence(residuals, (warning,))
 
-    def _failure(self, reason: int, residuals: list[float]) -> ConvergenceError:
+    def _error(self, reason: int, residuals: list[float]) -> ConvergenceError:
+        return ConvergenceError(
+            f"no convergence in {len(residuals) - 1} iterations (relative residual "
+            f"{residuals[-1]:.2g}, rtol {self._rtol:g}): {self._explain(reason)}",
+            residuals,
+        )
+
+    def _explain(self, reason: int) -> str:
+        for diagnostic in self.preconditioner.diagnostics:
+            if diagnostic.concern is Concern.INDEFINITE_PRECONDITIONER:
+                return diagnostic.text
         cause = {
             _Reason.DIVERGED_MAX_IT: f"raise {option('max_iterations')}, or {option('rtol')}",
             _Reason.DIVERGED_INDEFINITE_PC: "the preconditioner is indefinite",
             _Reason.DIVERGED_INDEFINITE_MAT: "the operator is indefinite; use "
             + option("kernel", "exact"),
         }.get(reason, f"PETSc gives KSPConvergedReason {reason}")
-        if not self._is_definite:
-            cause += "; c may be close to minus an eigenvalue"
-        for diagnostic in self.preconditioner.diagnostics:
-            if diagnostic.concern is Concern.INDEFINITE_PRECONDITIONER:
-                cause = diagnostic.text
-        return ConvergenceError(
-            f"no convergence in {len(residuals) - 1} iterations (relative residual "
-            f"{residuals[-1]:.2g}, rtol {self._rtol:g}): {cause}",
-            residuals,
-        )
+        return cause if self._is_definite else f"{cause}; c may be close to minus an eigenvalue"
+
+    def _multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        with self.discretisation.grid_operator.inexact(self._allowed_error):
+            energy = self.stiffness.apply(x, y)
+        # A large potential or a short time step would hide a negative mode from CG itself.
+        if self._may_be_indefinite and global_sum(self.comm, energy) < 0:
+            self._faults.first = self._faults.first or IndefiniteCorrection("L + V is indefinite")
+        self._hold_fixed(y)
+
+    def _precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.preconditioner.tune(self._approximation)  # Other solvers may share it.
+        with (
+            self.discretisation.context.clock.event("preconditioner"),
+            self.discretisation.grid_operator.inexact(self._allowed_error),
+        ):
+            self.preconditioner.apply(x, y)
+        self._hold_fixed(y)
+
+    def _hold_fixed(self, y: PETSc.Vec) -> None:
+        if self._is_fixed is not None:
+            y.array[self._is_fixed] = 0
 
     def _monitor(self, ksp: PETSc.KSP, iteration: int, norm: float) -> None:
-        self._history.append(norm)
-        relax(self._system, ksp, self._history)
-        self._heartbeat(f"iteration {iteration}: residual {norm / (self._history[0] or 1):.1e}")
+        self._norms[iteration:] = [norm]
+        if iteration == 0:
+            is_plain = ksp.getNormType() == _Norm.UNPRECONDITIONED
+            self._load_norm = ksp.getRhs().norm() if is_plain else norm
+        # A product's error enters the residual in proportion to the step, which shrinks with it.
+        # After convergence, any product is with a whole solution, to prepare the next guess.
+        target = ksp.getTolerances()[0] * self._load_norm
+        step = norm if norm > target else self._load_norm
+        self._allowed_error = _PRODUCT_SHARE * target / (step or 1)
+        if self._heartbeat:
+            self._heartbeat(f"iteration {iteration}: residual {norm / (self._load_norm or 1):.1e}")

@@ -238,7 +238,7 @@ def test_petsc_objects_serve_a_users_own_solver():
 
     f, exact = gaussian_peak(2, 0.5, 1e-3)
     with gofd.Solver(gofd.Mesh(*graded.peak(2, 1e-3, 0.2)), 0.5) as solver:
-        assert "aij" in solver._open()[0].space.matrix.getType()
+        assert "aij" in solver._discretisation.space.matrix.getType()
         ksp = PETSc.KSP().create(solver.mass.comm)
         ksp.setPC(solver.preconditioner)
         x, product = solver.stiffness.createVecs()
@@ -341,7 +341,8 @@ for name, (arrays, options) in cases.items():
     mesh, exterior = gofd.Mesh(*arrays), options.pop("exterior", None)
     with gofd.Solver(mesh, 0.7, **options) as solver:
         u = solver.solve("1 + sin(x)", exterior=exterior)
-        boxes = [np.ravel(level.patches).tolist() for level in solver._open()[0].overlay.levels]
+        boxes = [np.ravel(level.patches).tolist() for level in
+        solver._discretisation.samples.overlay.levels]
     values = [u.integral(), *u(0.99 * arrays[0][:: len(arrays[0]) // 20])]
     results[name] = [boxes, u.report.unknowns, u.report.warnings], u.report.iterations, values
 if mesh.comm.rank == 0:

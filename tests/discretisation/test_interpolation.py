@@ -21,6 +21,7 @@ from gofd_mpi.lattice.grid import Box, Grid
 from gofd_mpi.lattice.overlay import Overlay
 from gofd_mpi.lattice.tiles import Tiles
 from gofd_mpi.mesh.splitting import split_pinned
+from gofd_mpi.operators.fractional import Riesz
 from gofd_mpi.parallel.algebra import aij
 from gofd_mpi.parallel.collective import global_quantile, global_sum, share
 from gofd_mpi.parallel.context import RunContext
@@ -34,7 +35,7 @@ def ghosted(local, grid):
 
 
 def samples_of(mesh):
-    return Samples(mesh, Overlay(mesh.grid), Basis(0.5))
+    return Samples(mesh, Overlay(mesh.grid), Basis(Riesz(0.5)))
 
 
 def on_slabs(mesh, spacing):
@@ -115,7 +116,7 @@ def test_zeta_function(s):
     riemann = -2 * (2 * np.pi) ** (-s - 1) * np.sin(np.pi * s / 2) * gamma(1 + s) * zeta(1 + s)
     values = hurwitz_zeta(-s, np.array([1, 1.5, 2]))
     assert values == pytest.approx([riemann, (2**-s - 1) * riemann - 0.5**s, riemann - 1], abs=2e-6)
-    theta = WeightedBasis(s).inset
+    theta = WeightedBasis(Riesz(s)).needs.inset
     assert hurwitz_zeta(-s, 1 + theta) + theta**s == pytest.approx(0, abs=2e-3)
 
 

@@ -88,10 +88,10 @@ def test_weighted_matrices_are_those_of_the_formulas(comm, shape, h, spacing, la
         inserted_options({"laplace_ksp_rtol": 1e-13}),
         gofd.Solver(gofd.Mesh(points, cells), s, c=c, spacing=spacing) as solver,
     ):
-        system, _ = solver._open()
-        ids = np.concatenate(comm.allgather(system.space.keys()))
+        space = solver._discretisation.space
+        ids = np.concatenate(comm.allgather(space.keys()))
         assert sorted(ids) == list(range(len(points)))
-        stiffness, mass, load = oracle(points, cells, system.grid, s, c, layer)
+        stiffness, mass, load = oracle(points, cells, space.mesh.grid, s, c, layer)
         found = [dense(matrix.mult, matrix) for matrix in (solver.stiffness, solver.mass)]
         found.append(np.concatenate(comm.allgather(solver.load().array_r)))
     expected = stiffness[np.ix_(ids, ids)], mass[np.ix_(ids, ids)], load[ids]

@@ -9,6 +9,7 @@ from gofd_mpi.lattice.decomposition import Decomposition
 from gofd_mpi.lattice.kernels import Kernel
 from gofd_mpi.lattice.transforms import fast_length, quickest_length
 from gofd_mpi.lattice.workspace import Workspace
+from gofd_mpi.operators.fractional import Riesz
 from gofd_mpi.parallel.collective import Faults
 from gofd_mpi.parallel.runtime import MPI
 
@@ -70,7 +71,7 @@ def test_product_is_the_dense_toeplitz_product(comm, shape, batch_bytes, monkeyp
     for name in ("_BATCH_BYTES", "_BLOCK_BYTES", "_ROUND_BYTES"):
         monkeypatch.setattr(module, name, batch_bytes)
     monkeypatch.setattr(module, "_MIN_STRETCH", 48)
-    compare_with_dense(comm, Kernel().slab(0.6, shape, MPI.COMM_SELF))
+    compare_with_dense(comm, Kernel().slab(Riesz(0.6), shape, MPI.COMM_SELF))
 
 
 @given(st.lists(st.integers(1, 10), min_size=1, max_size=3))
@@ -94,13 +95,13 @@ def test_short_periods_are_antiperiodic_along_the_last_axis(comm, shape):
 @pytest.mark.parametrize("size", [1e-200, 1.0, 1e200])
 @pytest.mark.parametrize("shape", [(37,), (11, 6), (7, 6, 5)], ids=str)
 def test_single_precision_has_the_range_of_double(comm, shape, size):
-    kernel = 1e60 * Kernel().slab(0.6, shape, MPI.COMM_SELF)
+    kernel = 1e60 * Kernel().slab(Riesz(0.6), shape, MPI.COMM_SELF)
     compare_with_dense(comm, kernel, is_rough=True, size=size)
 
 
 def test_measured_plans_give_the_same_product(comm, monkeypatch):
     monkeypatch.setattr(module, "_MIN_MEASURED", 0)
-    compare_with_dense(comm, Kernel().slab(0.6, (7, 5, 4), MPI.COMM_SELF))
+    compare_with_dense(comm, Kernel().slab(Riesz(0.6), (7, 5, 4), MPI.COMM_SELF))
 
 
 @given(st.integers(2, 10**6))

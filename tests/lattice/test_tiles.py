@@ -13,6 +13,7 @@ from gofd_mpi.lattice.grid import Box, Grid
 from gofd_mpi.lattice.kernels import Kernel
 from gofd_mpi.lattice.operator import UniformOperator
 from gofd_mpi.lattice.tiles import Tiles
+from gofd_mpi.operators.fractional import Riesz
 from gofd_mpi.parallel.collective import global_sum
 from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.runtime import MPI
@@ -49,11 +50,11 @@ def test_the_product_is_that_of_plain_pfft(comm, shape, name):
     rng, kernel = np.random.default_rng(0), Kernel(name)
     chosen = rng.random(shape) < 0.7
     values = rng.normal(size=shape) * chosen
-    expected = plain_product(kernel.slab(0.6, shape, MPI.COMM_SELF), values)
+    expected = plain_product(kernel.slab(Riesz(0.6), shape, MPI.COMM_SELF), values)
     for tiles in all_tiles(comm, shape):
         own = tuple(map(slice, *tiles.window))
         with RunContext(comm) as context:
-            operator = UniformOperator(context, tiles, chosen[own], 0.6, kernel)
+            operator = UniformOperator(context, tiles, chosen[own], Riesz(0.6), kernel)
             product = operator.apply(values[own][chosen[own]])
             context.faults.raise_any()
         assert np.allclose(product, expected[own][chosen[own]], rtol=0, atol=1e-12)

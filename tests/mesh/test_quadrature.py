@@ -6,6 +6,7 @@ import pytest
 
 import gofd_mpi as gofd
 from gofd_mpi.mesh.function import MeshFunction, quintic_rule
+from gofd_mpi.mesh.weight import Weight
 
 
 @pytest.mark.parametrize("corners", [1, 2, 3, 4])
@@ -25,7 +26,7 @@ def test_interior_rule_has_degree_five(corners):
 def test_powers_of_the_distance_are_integrated(shape, s):
     part = getattr(gofd.shapes, shape)(h=0.25)._local_mesh
     distance = 1 - abs(part.points).max(axis=1)  # Piecewise linear on these meshes.
-    u = MeshFunction(part.with_fields(v=np.ones(len(distance)), delta=distance), s)
+    u = MeshFunction(part.with_fields(v=np.ones(len(distance)), delta=distance), Weight(s))
 
     def exact(power):
         """Return the integral of dist^power over (−1, 1)^d, which is a beta function."""

@@ -11,6 +11,7 @@ from gofd_mpi.discretisation.basis import Basis
 from gofd_mpi.errors import ResourceError
 from gofd_mpi.lattice.grid import Box, Grid
 from gofd_mpi.lattice.overlay import Overlay
+from gofd_mpi.operators.fractional import Riesz
 from gofd_mpi.parallel.memory import BASELINE_BYTES
 from gofd_mpi.parallel.runtime import PETSc
 from gofd_mpi.planning.budget import Budget
@@ -45,7 +46,9 @@ def test_a_stencil_that_would_wrap_the_indices_is_refused():
     def admit(ranks, preconditioner):
         options = Options(preconditioner=preconditioner)
         limit = SimpleNamespace(require=lambda *_: None)
-        Budget(3, 1000, grid.box.measure, ranks, Basis(0.5), options, limit).admit(Overlay(grid))
+        Budget(3, 1000, grid.box.measure, ranks, Basis(Riesz(0.5)).needs, options, limit).admit(
+            Overlay(grid)
+        )
 
     admit(1, "circulant")
     admit(2, "sparse")

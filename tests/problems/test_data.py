@@ -13,7 +13,7 @@ from scipy.integrate import quad
 from scipy.special import beta, betainc
 
 import gofd_mpi as gofd
-from gofd_mpi.data.rough import Density
+from gofd_mpi.data.density import Density
 from gofd_mpi.operators.closed_forms import ball_constant
 from gofd_mpi.parallel.runtime import MPI
 

@@ -76,7 +76,7 @@ def test_smooth_sources_take_no_more_steps(f, options, monkeypatch):
 def test_factors_in_space_are_integrated_once_with_the_same_result(f, monkeypatch):
     u = gofd.heat(gofd.shapes.interval(), 0.5, 0, 1, f, dt=0.1)
     assert separate(Expression(f, "xrt").term, 4)
-    monkeypatch.setattr("gofd_mpi.stepping.forcing.separate", lambda *_: None)
+    monkeypatch.setattr("gofd_mpi.data.formulas.separate", lambda *_: None)
     whole = gofd.heat(gofd.shapes.interval(), 0.5, 0, 1, f, dt=0.1)
     assert u.integral() == pytest.approx(whole.integral(), rel=3e-3)
 

@@ -20,9 +20,9 @@ SMALL = {"interval": 0.2, "lshape": 0.5, "ball": 0.35}
 def test_linear_stiffness_is_the_papers_matrix(shape):
     mesh, s = getattr(gofd.shapes, shape)(SMALL[shape]), 0.7
     with gofd.Solver(mesh, s, basis="linear", spacing="min-height") as solver:
-        system, _ = solver._open()
-        grid, hats = system.grid, system.samples.hats.toarray()[:, system.mesh.interior]
-        indices = np.argwhere(system.samples.blocks[0].chosen).T[:, :, None]
+        samples = solver._discretisation.samples
+        grid, hats = samples.mesh.grid, samples.hats.toarray()[:, samples.mesh.interior]
+        indices = np.argwhere(samples.blocks[0].chosen).T[:, :, None]
         toeplitz = gofd.stiffness(s, grid.shape)[tuple(abs(indices - indices.transpose(0, 2, 1)))]
         expected = grid.spacing ** (mesh.dim - 2 * s) * hats.T @ toeplitz @ hats
         assert np.allclose(
@@ -86,28 +86,73 @@ def test_iterations_do_not_grow_with_the_reaction(c, preconditioner):
 @pytest.mark.mpi
 def test_the_residual_is_the_true_one():
     with gofd.Solver(gofd.shapes.disk(0.1), 0.6, rtol=1e-5) as solver:
-        krylov, load = solver._open()[1], solver.load("1 + x")
+        linear, load = solver._open(), solver.load("1 + x")
         x, residual = solver.stiffness.createVecs()
-        history = krylov.solve(load.copy(), x).residuals
+        history = linear.solve(load, x).residuals
         solver.stiffness.mult(x, residual)
         assert (load - residual).norm() / load.norm() == pytest.approx(history[-1], rel=1e-6, abs=0)
         assert history[-1] <= 1e-5 < history[-2]
-        more = krylov.solve(load.copy(), x, is_guess=True, rtol=1e-9).residuals
+        more = linear.solve(load, x, is_guess=True, rtol=1e-9).residuals
         assert more[0] == pytest.approx(history[-1], rel=1e-6, abs=0)
         assert more[-1] <= 1e-9
+
+
+def spoil_correction(monkeypatch, everywhere, diagonals=-2.6):
+    correct = WeightedBasis.correction
+
+    def spoiled(basis, operator, *arguments):
+        correction = correct(basis, operator, *arguments)
+        is_spoiled = (correction < 0) | everywhere
+        return np.where(is_spoiled, diagonals * operator.largest_diagonal, correction)
+
+    monkeypatch.setattr(WeightedBasis, "correction", spoiled)
+
+
+DRIVERS = {
+    "newton": lambda mesh: gofd.solve(mesh, 0.5, f=10, nonlinear="u^3"),
+    "obstacle": lambda mesh: gofd.solve(mesh, 0.5, f=0, obstacle="0.5 - r"),
+    "minres": lambda mesh: gofd.solve(mesh, 0.5, c=-2.7),
+    "heat": lambda mesh: gofd.heat(mesh, 0.5, "1 - r^2", 0.5),
+    "fixed steps": lambda mesh: gofd.heat(mesh, 0.5, "1 - r^2", 0.5, dt=0.01),
+    "nonlinear heat": lambda mesh: gofd.heat(mesh, 0.5, "1 - r^2", 0.5, nonlinear="u^3"),
+    "eigen": lambda mesh: gofd.eigen(mesh, 0.5).functions[0],
+}
+
+
+@pytest.mark.mpi
+@pytest.mark.filterwarnings("ignore::gofd_mpi.GofdWarning")
+@pytest.mark.parametrize("everywhere", [False, True])
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_every_driver_recovers_from_an_indefinite_correction(monkeypatch, driver, everywhere):
+    if driver == "eigen":
+        pytest.importorskip("slepc4py")
+    mesh = gofd.shapes.disk(0.1)
+    healthy = DRIVERS[driver](mesh)
+    spoil_correction(monkeypatch, everywhere, diagonals=0)
+    definite = DRIVERS[driver](mesh)
+    monkeypatch.undo()
+    spoil_correction(monkeypatch, everywhere)
+    u = DRIVERS[driver](mesh)
+    assert sum("proved indefinite" in warning for warning in u.report.warnings) == 1
+    assert u.l2_error(definite) < 1e-6 * definite.l2_error(0)
+    assert u.l2_error(healthy) < 0.2 * healthy.l2_error(0)
+
+
+@pytest.mark.filterwarnings("ignore::gofd_mpi.GofdWarning")
+def test_a_heat_run_that_starts_again_observes_each_time_once(monkeypatch):
+    spoil_correction(monkeypatch, everywhere=False)
+    seen = []
+    times = [0, 0.25, 0.5]
+    mesh = gofd.shapes.disk(0.1)
+    gofd.heat(mesh, 0.5, "1 - r^2", 0.5, times=times, callback=lambda t, _: seen.append(t))
+    assert seen == times
 
 
 @pytest.mark.mpi
 @pytest.mark.filterwarnings("ignore::gofd_mpi.GofdWarning")
 @pytest.mark.parametrize("everywhere", [False, True])
 def test_an_indefinite_correction_is_dropped_and_reported(monkeypatch, everywhere):
-    correct = WeightedBasis.correction
-
-    def spoiled(basis, operator, *arguments):
-        correction = correct(basis, operator, *arguments)
-        return np.where((correction < 0) | everywhere, -2.6 * operator.largest_diagonal, correction)
-
-    monkeypatch.setattr(WeightedBasis, "correction", spoiled)
+    spoil_correction(monkeypatch, everywhere)
     with gofd.Solver(gofd.shapes.disk(0.1), 0.5) as solver:
         before = dense(solver.stiffness.mult, solver.stiffness)
         for report in (solver.solve().report, solver.solve().report):
@@ -165,7 +210,7 @@ def test_single_precision_changes_neither_iterations_nor_answer(monkeypatch, sha
             solver.stiffness.mult(x, y)
             solver.stiffness.mult(3 * x, z := y.duplicate())
             assert (z - 3 * y).norm() < 1e-13 * x.norm()  # The matrix is in double precision again.
-            return report, solver._open()[0].operator.toeplitz._twin is not None
+            return report, solver._discretisation.grid_operator.toeplitz._twin is not None
 
     double, was_rough = solve(MPI.COMM_SELF)
     monkeypatch.setattr(operator, "_MIN_SINGLE", 0)

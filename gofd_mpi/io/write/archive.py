@@ -20,6 +20,7 @@ from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.mesh.repair import Embedding, SpareVertices
 from gofd_mpi.mesh.repair.cleaning import NO_UNUSED_VERTICES
 from gofd_mpi.mesh.spheres import Spheres
+from gofd_mpi.mesh.weight import Weight
 from gofd_mpi.parallel.collective import collective, fail_together, global_any, on_root
 from gofd_mpi.parallel.routing import Route, gather_rows
 from gofd_mpi.parallel.runtime import MPI
@@ -63,7 +64,7 @@ def save(
     }
     small = {
         "metadata": json.dumps(metadata),
-        "s": function.s,
+        "s": function.weight.exponent or _order_in(metadata),
         "origin": mesh.embedding.origin,
         "axes": mesh.embedding.axes,
         "is_unit_ball": mesh.is_unit_ball,
@@ -85,11 +86,12 @@ def load(comm: MPI.Comm, path: PathLike) -> tuple[MeshFunction, dict[str, Any], 
     try:
         contents = read(comm, on_root(comm, lambda: as_path(path)))
         mesh = _mesh(comm, contents)
-        s, spheres, metadata = _scalars(contents, mesh.dim)
+        exponent, spheres, metadata = _scalars(contents, mesh.dim)
     except InputError as error:
         raise InputError(f"cannot load {path}: {error}") from None
+    weight = Weight.of_saved(mesh.fields, exponent)
     extra = {name: contents.large[_EXTRA + name].values for name in _names(contents, _EXTRA)}
-    return MeshFunction(replace(mesh, spheres=spheres), s), metadata, extra
+    return MeshFunction(replace(mesh, spheres=spheres), weight), metadata, extra
 
 
 def _mesh(comm: MPI.Comm, contents: Contents) -> LocalMesh:
@@ -139,6 +141,11 @@ def _mesh(comm: MPI.Comm, contents: Contents) -> LocalMesh:
     return rebalance(replace(mesh, exposed=exposed)).with_boundary_vertices()
 
 
+def _order_in(metadata: Metadata) -> float:
+    """Return what the array ``s`` holds for a function without δ: the report's s, or ½."""
+    return metadata.get("report", {}).get("s", 0.5)
+
+
 def _exposed_once_oriented(mesh: LocalMesh) -> np.ndarray:
     """Return the marks of the boundary facets, for cells in which two corners may have swapped."""
     is_swapped = oriented_cells(mesh)[:, 0] != mesh.cells[:, 0]
@@ -152,14 +159,14 @@ def _scalars(contents: Contents, dim: int) -> tuple[float, Spheres | None, dict[
         metadata = {**json.loads(text)}
     except (TypeError, ValueError):
         raise InputError("its metadata is not a JSON object") from None
-    s = arguments.fractional_order(float(_array(contents, "s", "f")))
+    exponent = arguments.fractional_order(float(_array(contents, "s", "f")))
     spheres = Spheres.unit(dim) if _array(contents, "is_unit_ball", "b") else None
     if "spheres" in contents.small:
         numbers = tuple(_array(contents, "spheres", "f", None).tolist())
         if len(numbers) <= dim:
             raise InputError("its array spheres has the wrong type or shape")
         spheres = Spheres(numbers[:dim], numbers[dim:])
-    return s, spheres, metadata
+    return exponent, spheres, metadata
 
 
 def _array(contents: Contents, name: str, kind: str, *shape: int | None) -> np.ndarray:

@@ -18,17 +18,20 @@ from gofd_mpi.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
+    from gofd_mpi.operators.base import Operator
     from gofd_mpi.parallel.runtime import MPI
 
 KERNELS = ("exact", "fft", "nufft", "spectral", "modified-spectral")
 
 _SAMPLED = ("fft", "nufft", "modified-spectral")
 
-# The default counts of samples, by dimension, are a matter of taste. These take under a second.
+# The fft kernel takes this many samples of ψ by default, by dimension. More would take over a
+# second, and fewer would raise its aliasing error.
 _CHEAP_FOR_FFT = {1: 2**23, 2: 2**26, 3: 2**27}
 # The other two kernels resolve ψ's cusp, so their errors fall as 1/M² whatever s is.
 _ENOUGH_FOR_OTHERS = {1: 2**14, 2: 2**24, 3: 2**27}
-# The range of the fft kernel's samples for each grid point is a matter of taste too.
+# These bound the fft kernel's samples for each grid point. Below the minimum its periodic images
+# come too close on large grids; the maximum keeps small grids quick.
 _MIN_OVERSAMPLING = {1: 16, 2: 64, 3: 64}
 _MAX_OVERSAMPLING = 4096
 
@@ -54,11 +57,12 @@ class Kernel:
             )
         object.__setattr__(self, "points", arguments.integer("kernel_points", self.points, 2))
 
-    def slab(self, s: float, shape: Sequence[int], comm: MPI.Comm) -> np.ndarray:
+    def slab(self, operator: Operator, shape: Sequence[int], comm: MPI.Comm) -> np.ndarray:
         """Return T_p for p_0 in ``share(shape[0], comm)`` and all other p_i < shape[i].
 
         All ranks of `comm` must make this call.
         """
+        s = self.power_of(operator)
         if self.name == "exact":
             from gofd_mpi.lattice.kernels import exact
 
@@ -74,6 +78,14 @@ class Kernel:
             values += spectral.slab(s, shape, self.gauss_points, comm)
         return values
 
+    def power_of(self, operator: Operator) -> float:
+        """Return the power s of the Laplacian that an operator is, and refuse any other."""
+        from gofd_mpi.operators.fractional import Riesz
+
+        if not isinstance(operator, Riesz):
+            raise InputError(f"the {self.name} kernel is for (−Δ)^s only, not for {operator}")
+        return operator.s
+
     def points_for(self, shape: Sequence[int]) -> int | None:
         """Return the M in use, or None for a kernel that has none. Refuse one that is too small.
 
@@ -82,7 +94,7 @@ class Kernel:
         return max(axis_points(self.name, self.points, shape)) if self.name in _SAMPLED else None
 
     def peak_bytes(self, shape: Sequence[int], ranks: int) -> float:
-        """Estimate the most that a rank holds during `slab`, with the result."""
+        """Estimate the peak bytes of a rank during `slab`, with the result."""
         if self.name == "exact":
             from gofd_mpi.lattice.kernels import exact
 
@@ -117,9 +129,9 @@ def axis_points(name: str, points: int | None, shape: Sequence[int]) -> list[int
     return _spread(max(cheap, _MIN_OVERSAMPLING[dim] * size), [2 * n for n in shape])
 
 
-def _spread(samples: int, least: Sequence[int]) -> list[int]:
-    """Return lengths, as equal as `least` allows, whose product just reaches `samples`."""
-    lengths = [next(m for m in map(_fast_length, count()) if m >= n) for n in least]
+def _spread(samples: int, minimum: Sequence[int]) -> list[int]:
+    """Return lengths, as equal as `minimum` allows, whose product just reaches `samples`."""
+    lengths = [next(m for m in map(_fast_length, count()) if m >= n) for n in minimum]
     trials = ([max(common, m) for m in lengths] for common in map(_fast_length, count()))
     return next(trial for trial in trials if math.prod(trial) >= samples)
 

@@ -17,19 +17,23 @@ from gofd_mpi.parallel.collective import collective, global_max, global_min
 #: A band has eigenvalues, whose inverse is the sum of it and the bands before it, and a mask.
 Band = tuple[np.ndarray, np.ndarray | None]
 
-# All are fitted by hand to the time to solution. A band costs about a fifth of an iteration.
-_SHIFT_RATIO = 10.0
-_MIN_RANGE_FOR_BANDS = 3  # c must vary by this multiple of the lowest eigenvalue.
+# These are fitted to the time to solution. A band costs about a fifth of an iteration, so values
+# that give more bands lose time, and those that give fewer lose iterations.
+_SHIFT_RATIO = 10.0  # The shifts of successive bands for a varying c differ by this factor.
+_MIN_RANGE_FOR_BANDS = 3  # Such bands pay once c varies by this multiple of the lowest eigenvalue.
+# The bands for the boundary have the wave numbers k = 0.2, 0.2 / 6 and so on, per spacing.
 _FIRST_WAVE_NUMBER = 0.2
 _WAVE_NUMBER_RATIO = 6.0
-_MIN_ORDER_FOR_BANDS = 0.55  # Only for s > ½ do iterations grow without them.
-_HIGH_ORDER = 0.8
-_MIN_PHASE = {
-    False: 25,
-    True: 10,
-}  # A band pays at this phase across the grid, by s ≥ that order.
-_FIRST_FADE = (5.0, 0.45)  # A fade is a width in spacings, and a power of dist^s.
-# A later band's width is this phase over its wave number.
+_MIN_ORDER_FOR_BANDS = 1.1  # Only for an order above 1 do iterations grow without them.
+# A band is added only if k n exceeds this, where n is the grid's side. From a high order on, at
+# which the boundary costs more iterations, the second value holds.
+_MIN_PHASE = 25
+_MIN_PHASE_AT_HIGH_ORDER = 10
+_HIGH_ORDER = 1.6
+# A band's mask is min(depth / width, 1)^(power β), for the boundary exponent β. The first band has
+# these values, and a later one has the width `_FADE_PHASE` / k.
+_FIRST_FADE_WIDTH = 5.0
+_FIRST_FADE_POWER = 0.45
 _FADE_PHASE = 3
 _FADE_POWER = 0.8
 
@@ -54,24 +58,24 @@ class BandedInverse:
         They miss the part of c that is this multiple of it.
     """
 
-    def __init__(self, operator: UniformOperator, depth: np.ndarray | None) -> None:
-        self.comm = operator.comm
-        self._operator = operator
-        self._s = operator.s
+    def __init__(self, uniform: UniformOperator, depth: np.ndarray | None) -> None:
+        self.comm = uniform.comm
+        self._uniform = uniform
+        self._operator = uniform.operator
         self._depth = depth
         self._convolution = self._make_convolution()
-        self._planes = operator.grid.shape[0]
-        self._unit = operator.grid.spacing ** (-2 * self._s)
+        self._planes = uniform.grid.shape[0]
+        self._spacing = uniform.grid.spacing
         self.eigenvalues = self._find_eigenvalues()
-        self._fade = self._fading(*_FIRST_FADE)
+        self._fade = self._fading(_FIRST_FADE_WIDTH, _FIRST_FADE_POWER)
 
     def set_reaction(self, reaction: np.ndarray | float) -> None:
         """Make the bands for this c ≥ 0 at the operator's chosen points."""
         base = global_min(self.comm, np.atleast_1d(reaction))
         self._excess_c = reaction - base
         c_range = global_max(self.comm, np.atleast_1d(self._excess_c))
-        covered = min(c_range, self._operator.largest_diagonal + base)
-        floor = self._unit * (np.pi / self._planes) ** (2 * self._s) + base
+        covered = min(c_range, self._uniform.largest_diagonal + base)
+        floor = self._operator.rate(self._planes * self._spacing / np.pi) + base
         if covered > _MIN_RANGE_FOR_BANDS * floor:
             bands = self._reaction_bands(base, floor, covered)
         else:
@@ -83,28 +87,29 @@ class BandedInverse:
             self._bands.append((self._convolution.multiplier(1 / eigenvalues - before), mask))
             before = 1 / eigenvalues
         self.bytes_sent = len(self._bands) * self._convolution.bytes_sent
-        self.diagonal = self._operator.largest_diagonal + base + covered
+        self.diagonal = self._uniform.largest_diagonal + base + covered
         # Where even the first band fades out, the inverse of the diagonal fades in.
         self._jacobi = 0.0 if self._fade is None else (1 - self._fade**2) / self.diagonal
         self.left_out = np.maximum(self._excess_c - covered, 0) / self.diagonal
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         """Return C⁻¹ times `values`, in the operator's buffer."""
-        result = np.multiply(self._jacobi, values, out=self._operator.buffer)
+        result = np.multiply(self._jacobi, values, out=self._uniform.buffer)
         for multiplier, mask in self._bands:
             self._convolution.apply(multiplier, values, result, mask, add=True)
         return result
 
     def _boundary_bands(self, shift: float) -> Iterator[Band]:
         """Fade each band out within about a wavelength of the boundary."""
-        s = self._s
+        order = self._operator.order
+        min_phase = _MIN_PHASE_AT_HIGH_ORDER if order >= _HIGH_ORDER else _MIN_PHASE
         mask = self._fade
         wave_number = _FIRST_WAVE_NUMBER
         while (
             self._depth is not None
-            and s > _MIN_ORDER_FOR_BANDS
-            and wave_number * self._planes > _MIN_PHASE[s >= _HIGH_ORDER]
-            and self._unit * wave_number ** (2 * s) > shift
+            and order > _MIN_ORDER_FOR_BANDS
+            and wave_number * self._planes > min_phase
+            and self._operator.rate(self._spacing / wave_number) > shift
         ):
             yield self._screened(wave_number) + shift, mask
             mask = self._fading(_FADE_PHASE / wave_number, _FADE_POWER)
@@ -121,20 +126,20 @@ class BandedInverse:
             yield self.eigenvalues + base + level, mask
 
     def _fading(self, width: float, power: float) -> np.ndarray | None:
-        """Return a mask that falls like dist^(power · s) within `width` grid spacings."""
+        """Return a mask that falls like dist^(power β) within `width` grid spacings."""
         if self._depth is None:
             return None
-        return np.minimum(self._depth / width, 1) ** (power * self._s)
+        return np.minimum(self._depth / width, 1) ** (power * self._operator.boundary_exponent)
 
     def _screened(self, wave_number: float) -> np.ndarray:
         laplacian = sum(4 * np.sin(xi / 2) ** 2 for xi in self._convolution.frequencies())
-        return self._unit * (laplacian + wave_number**2) ** self._s
+        return self._operator.symbol(np.asarray(laplacian + wave_number**2) / self._spacing**2)
 
     def _find_eigenvalues(self) -> np.ndarray:
         return self._screened(np.pi / self._planes)
 
     def _make_convolution(self) -> Convolution:
-        return self._operator.convolution(periods_for(self._operator.grid.shape))
+        return self._uniform.convolution(periods_for(self._uniform.grid.shape))
 
 
 class TruncatedInverse(BandedInverse):
@@ -144,8 +149,8 @@ class TruncatedInverse(BandedInverse):
         yield self.eigenvalues + shift, self._fade
 
     def _find_eigenvalues(self) -> np.ndarray:
-        return self._convolution.spectrum_of(self._operator.entries())
+        return self._convolution.spectrum_of(self._uniform.entries())
 
     def _make_convolution(self) -> Convolution:
-        periods = list(map(fast_length, self._operator.grid.shape))
-        return self._operator.convolution(periods, is_circulant=True)
+        periods = list(map(fast_length, self._uniform.grid.shape))
+        return self._uniform.convolution(periods, is_circulant=True)

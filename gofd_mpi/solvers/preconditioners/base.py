@@ -1,42 +1,42 @@
-"""What a preconditioner offers: an approximate inverse of stiffness + shift · mass."""
+"""What a preconditioner offers: an approximate inverse of a `Stiffness`."""
 
 import numpy as np
 
 from gofd_mpi.common.messages import Diagnostic
-from gofd_mpi.discretisation.system import System
-from gofd_mpi.parallel.algebra import Shell
+from gofd_mpi.discretisation.discretise import Discretisation
+from gofd_mpi.equations.stiffness import Stiffness
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.runtime import PETSc
 
 
 @collective
 class Preconditioner:
-    """The identity, from which the others derive. The system's run context frees them.
+    """The identity, from which the others derive. The discretisation's context frees them.
 
     Attributes
     ----------
     bytes_sent : int
-        This rank sends so much in the transposes of one application.
+        The number of bytes that this rank sends in the transposes of one application.
     diagnostics : tuple of Diagnostic
-        The set-up found these.
+        What the set-up found.
     """
 
     bytes_sent = 0
     diagnostics: tuple[Diagnostic, ...] = ()
 
-    def __init__(self, system: System) -> None:
-        self.comm = system.comm
-        self._context = system.context
+    def __init__(self, discretisation: Discretisation) -> None:
+        self.comm = discretisation.comm
+        self._tuned_for: Stiffness | None = None
 
-    def set_shift(self, shift: np.ndarray | float) -> None:
-        """Prepare for c + shift, or for 0 where that is negative. Call it before `apply`."""
+    def tune(self, stiffness: Stiffness) -> None:
+        """Prepare for a matrix, without the negative part of its potential, unless that is done."""
+        if stiffness is not self._tuned_for:
+            self._set_potential(np.maximum(stiffness.potential, 0))
+            self._tuned_for = stiffness
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the approximate inverse times x."""
         x.copy(y)
 
-    def install(self, pc: PETSc.PC) -> None:
-        """Make `pc` a shell that applies this preconditioner."""
-        pc.setType(PETSc.PC.Type.PYTHON)
-        timed = self._context.clock.event("preconditioner")(self.apply)
-        pc.setPythonContext(Shell(timed, self._context.faults))
+    def _set_potential(self, potential: np.ndarray | float) -> None:
+        """Prepare for this q ≥ 0 at the samples."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gofd_mpi.common.messages import Concern, Diagnostic, option
-from gofd_mpi.discretisation.system import System
+from gofd_mpi.discretisation.discretise import Discretisation
 from gofd_mpi.lattice.nested import NestedOperator
 from gofd_mpi.parallel.collective import global_any, global_min
 from gofd_mpi.parallel.runtime import PETSc
@@ -15,22 +15,23 @@ from gofd_mpi.solvers.preconditioners.multilevel import MultilevelInverse
 class Circulant(Preconditioner):
     """The default preconditioner, whose C has the lattice's own symbol on every level."""
 
-    def __init__(self, system: System) -> None:
-        super().__init__(system)
-        self._space = system.space
-        self._weight = system.samples.weights.weight
-        self._inverse = self._make_inverse(system)
-        self._reaction = system.reaction
-        self._inner = system.vector()
-        self._scaling = system.vector()
+    def __init__(self, discretisation: Discretisation) -> None:
+        super().__init__(discretisation)
+        self._space = discretisation.space
+        self._weight = discretisation.samples.weight.values
+        self._inverse = self._make_inverse(discretisation)
+        self._inner = discretisation.vector()
+        self._scaling = discretisation.vector()
         # In the grid space V acts on single unknowns, where the mesh space averages it out.
-        self._potential = np.maximum(system.correction, 0) if system.space.name == "grid" else 0.0
+        self._correction: np.ndarray | float = 0.0
+        if self._space.name == "grid":
+            self._correction = np.maximum(discretisation.correction, 0)
 
-    def set_shift(self, shift: np.ndarray | float) -> None:
-        self._inverse.set_reaction(np.maximum(self._reaction + shift, 0))
+    def _set_potential(self, potential: np.ndarray | float) -> None:
+        self._inverse.set_reaction(potential)
         self.bytes_sent = self._inverse.bytes_sent
         # Each unknown is scaled for the part of the diagonal around it that the bands leave out.
-        left_out = self._inverse.left_out + self._potential / self._inverse.diagonal
+        left_out = self._inverse.left_out + self._correction / self._inverse.diagonal
         self._scaling.set(1)
         if global_any(self.comm, left_out):
             total = self._space.integrate(self._weight * (1 + left_out), self._inner)
@@ -46,29 +47,27 @@ class Circulant(Preconditioner):
         space.solve_gram(inner, y)
         y.pointwiseMult(self._scaling, y)
 
-    def _make_inverse(self, system: System) -> BandedInverse | MultilevelInverse:
-        if isinstance(system.operator, NestedOperator):
-            return MultilevelInverse(system.operator, system.samples)
-        samples = system.samples
-        depth = (
-            samples.weights.depth
-            if samples.distance is None
-            else samples.distance / samples.spacing
-        )
-        return BandedInverse(system.operator.base, depth)
+    def _make_inverse(self, discretisation: Discretisation) -> BandedInverse | MultilevelInverse:
+        grid_operator = discretisation.grid_operator
+        samples = discretisation.samples
+        if isinstance(grid_operator, NestedOperator):
+            return MultilevelInverse(grid_operator, samples)
+        if samples.distance is None:
+            return BandedInverse(grid_operator.base, samples.weight.depth)
+        return BandedInverse(grid_operator.base, samples.distance / samples.spacing)
 
 
 class TruncatedCirculant(Circulant):
     """The paper's variant, whose C is the kernel in use, cut off at half the grid."""
 
-    def _make_inverse(self, system: System) -> BandedInverse:
-        depth = system.samples.weights.depth
-        inverse = TruncatedInverse(system.operator.base, depth)
-        least = global_min(self.comm, inverse.eigenvalues.ravel())
-        if least <= 0:
+    def _make_inverse(self, discretisation: Discretisation) -> BandedInverse:
+        base = discretisation.grid_operator.base
+        inverse = TruncatedInverse(base, discretisation.samples.weight.depth)
+        lowest = global_min(self.comm, inverse.eigenvalues.ravel())
+        if lowest <= 0:
             text = (
                 "the truncated circulant is indefinite (least eigenvalue "
-                f"{least * system.grid.spacing ** (2 * system.s):.3g}); "
+                f"{lowest / base.operator.rate(base.grid.spacing):.3g}); "
                 f"{option('preconditioner', 'circulant')} is not"
             )
             self.diagnostics = (Diagnostic(Concern.INDEFINITE_PRECONDITIONER, text),)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from gofd_mpi.common.messages import Concern, Diagnostic, option
-from gofd_mpi.discretisation.system import System
+from gofd_mpi.discretisation.discretise import Discretisation
 from gofd_mpi.errors import InputError
 from gofd_mpi.lattice.kernels import Kernel
 from gofd_mpi.parallel.algebra import PREFIX, aij, inserted_options, naming_petsc_errors
@@ -26,27 +26,28 @@ _FACTORISATION = {
 class Sparse(Preconditioner):
     """The stencil is the exact kernel's, whose diagonal dominates, whichever kernel is in use."""
 
-    def __init__(self, system: System) -> None:
-        super().__init__(system)
-        self._space = system.space
-        self._operator = system.operator.base
-        self._options = _FACTORISATION | parse_petsc_options(system.options.petsc)
+    def __init__(self, discretisation: Discretisation) -> None:
+        super().__init__(discretisation)
+        self._space = discretisation.space
+        self._uniform = discretisation.grid_operator.base
+        self._operator = discretisation.operator
+        self._options = _FACTORISATION | parse_petsc_options(discretisation.options.petsc)
         # The factors are in the lattice's units: PETSc's test of a pivot is an absolute one.
-        self._scale = system.grid.spacing ** (2 * system.s)
-        self._inverse_unit = self._scale / system.grid.spacing**system.mesh.dim
-        self._potential = np.maximum(system.correction, 0)
-        self._reaction = system.reaction
-        self._stencil = self._find_stencil(system.s, system.grid.shape)
-        self._pc = system.context.keep(PETSc.PC())
-        self._shift: np.ndarray | float = np.nan
+        grid = self._uniform.grid
+        self._scale = 1 / self._operator.rate(grid.spacing)
+        self._inverse_unit = self._scale / grid.spacing ** len(grid.shape)
+        self._correction = np.maximum(discretisation.correction, 0)
+        self._stencil = self._find_stencil(grid.shape)
+        self._pc = discretisation.context.keep(PETSc.PC())
+        self._potential: np.ndarray | float = np.nan
 
-    def set_shift(self, shift: np.ndarray | float) -> None:
-        # Factors for a nearby shift serve as well, and are costly to renew.
-        is_near = (self._shift / 2 <= shift) & (shift <= 2 * self._shift)
+    def _set_potential(self, potential: np.ndarray | float) -> None:
+        # Factors for a nearby potential serve as well, and are costly to renew.
+        is_near = (self._potential / 2 <= potential) & (potential <= 2 * self._potential)
         if not global_any(self.comm, np.logical_not(is_near)):
             return
-        self._shift = shift
-        on_grid = self._grid_matrix(shift)
+        self._potential = potential
+        on_grid = self._grid_matrix()
         matrix = self._space.restrict(on_grid)
         on_grid.destroy()
         self._pc.destroy()
@@ -66,16 +67,16 @@ class Sparse(Preconditioner):
         self._pc.apply(x, y)
         y.scale(self._inverse_unit)
 
-    def _find_stencil(self, s: float, shape: tuple[int, ...]) -> np.ndarray:
-        stencil = Kernel().slab(s, (2,) * len(shape), MPI.COMM_SELF)
+    def _find_stencil(self, shape: tuple[int, ...]) -> np.ndarray:
+        stencil = Kernel().slab(self._operator, (2,) * len(shape), MPI.COMM_SELF)
         # The entries cut off would act as a large reaction. Keep only about the lowest eigenvalue.
-        lowest = (np.pi / shape[0]) ** (2 * s)
+        lowest = (np.pi / shape[0]) ** self._operator.order
         stencil.flat[0] -= max(0, _corner_symbol(stencil).flat[0] - 2 * lowest)
         return stencil
 
-    def _grid_matrix(self, shift: np.ndarray | float) -> PETSc.Mat:
-        chosen = self._operator.chosen
-        tiles = self._operator.tiles
+    def _grid_matrix(self) -> PETSc.Mat:
+        chosen = self._uniform.chosen
+        tiles = self._uniform.tiles
         count = np.count_nonzero(chosen)
         numbers = np.full(chosen.shape, -1, PETSc.IntType)
         numbers[chosen] = offset(self.comm, count) + np.arange(count)
@@ -84,7 +85,7 @@ class Sparse(Preconditioner):
         steps = np.array(list(product((-1, 0, 1), repeat=chosen.ndim)))
         strides = np.array(numbers.strides) // numbers.itemsize
         neighbours = np.flatnonzero(np.pad(chosen, 1))[:, None] + steps @ strides
-        diagonal = self._potential + np.maximum(self._reaction + shift, 0)
+        diagonal = self._correction + self._potential
         entries = np.tile(self._stencil[tuple(abs(steps.T))], (count, 1))
         entries[:, len(steps) // 2] += diagonal * self._scale
         starts = np.arange(count + 1) * len(steps)
@@ -95,16 +96,17 @@ class Sparse(Preconditioner):
 class TruncatedSparse(Sparse):
     """The paper's variant, whose stencil is cut from the kernel in use."""
 
-    def _find_stencil(self, s: float, shape: tuple[int, ...]) -> np.ndarray:
-        corner = self._operator.kernel.slab(s, tuple(np.maximum(shape, 2)), self.comm)
+    def _find_stencil(self, shape: tuple[int, ...]) -> np.ndarray:
+        corner = self._uniform.kernel.slab(self._operator, tuple(np.maximum(shape, 2)), self.comm)
         first = offset(self.comm, len(corner))
         corner = corner[(slice(max(0, 2 - first)), *[slice(2)] * (len(shape) - 1))]
         stencil = np.zeros((2,) * len(shape))
         stencil[first : first + len(corner)] = corner
         stencil = global_sum(self.comm, stencil)
-        if (least := _corner_symbol(stencil).min()) <= 0:
+        lowest = _corner_symbol(stencil).min()
+        if lowest <= 0:
             text = (
-                f"the truncated stencil is indefinite (its symbol reaches {least:.3g}); "
+                f"the truncated stencil is indefinite (its symbol reaches {lowest:.3g}); "
                 f"that of {option('preconditioner', 'sparse')} is not"
             )
             self.diagnostics = (Diagnostic(Concern.INDEFINITE_PRECONDITIONER, text),)

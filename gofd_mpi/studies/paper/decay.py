@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 
 from gofd_mpi.lattice.kernels import KERNELS, published
+from gofd_mpi.operators.fractional import Riesz
 from gofd_mpi.parallel.collective import collective, global_max, global_min, share
 from gofd_mpi.parallel.log import say
 from gofd_mpi.parallel.runtime import MPI
@@ -59,7 +60,7 @@ def _measure(comm: MPI.Comm, dim: int, full: bool) -> Iterator[Row]:
 
     for name, s in product(KERNELS, ORDERS):
         kernel = usual_kernel(name, dim, full)
-        magnitudes = abs(kernel.slab(s, shape, comm)).ravel()
+        magnitudes = abs(kernel.slab(Riesz(s), shape, comm)).ravel()
         case = {"kernel": name, "kernel_points": kernel.points, "dim": dim, "s": s}
         for radius, shell in zip(radii[:-1], members, strict=True):
             minimum = global_min(comm, magnitudes[shell])

@@ -29,7 +29,7 @@ _PAPER_N = 75
 _FULL = {2: (45, 1 / _PAPER_N), 3: (25, "min-height")}
 _QUICK = {2: (27, 1 / 45), 3: (6, "min-height")}
 
-#: A run is given up after this multiple of plain CG's iterations, a matter of taste.
+#: A run is given up after this multiple of plain CG's iterations, since it has then failed to help.
 _PATIENCE = 1.5
 
 #: PETSc raises the diagonal until the factorisation is definite. The paper has no such shift.
@@ -87,23 +87,24 @@ def _iterate(mesh: Mesh, kernel: Kernel, **options: Any) -> tuple[Row, list[floa
     options |= {"kernel": kernel.name, "kernel_points": kernel.points, "rtol": _RTOL}
     with Solver(mesh, _S, **METHOD | options) as solver:
         # Only the iteration is studied, so no solution is built.
-        system, krylov = solver._open()
-        load = system.context.keep(solver.load())
+        linear = solver._open()
+        discretisation = linear.discretisation
+        load = discretisation.context.keep(solver.load())
         try:
-            history = krylov.solve(load, system.vector()).residuals
+            history = linear.solve(load, discretisation.vector()).residuals
             outcome = "converged"
         except ConvergenceError as error:
             history = list(error.residuals)
-            is_spent = len(history) > system.options.max_iterations
+            is_spent = len(history) > discretisation.options.max_iterations
             outcome = "stalled" if is_spent else "broke down"
     facts = {
         "kernel_points": kernel.points,
         "cells": mesh.num_cells,
-        "n_fd": (max(system.grid.shape) + 1) / 2,
+        "n_fd": (max(discretisation.space.mesh.grid.shape) + 1) / 2,
         "outcome": outcome,
         "iterations": len(history) - 1,
         "residual": history[-1],
-        "warning": "; ".join(diagnostic.text for diagnostic in krylov.preconditioner.diagnostics),
+        "warning": "; ".join(diagnostic.text for diagnostic in linear.preconditioner.diagnostics),
     }
     return facts, history
 

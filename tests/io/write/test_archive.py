@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 import tracemalloc
 from pathlib import Path
 
@@ -16,6 +17,7 @@ import gofd_mpi as gofd
 from gofd_mpi.io import write as output
 from gofd_mpi.mesh.distribution import find_boundary, gather
 from gofd_mpi.mesh.function import MeshFunction
+from gofd_mpi.mesh.weight import Weight
 from gofd_mpi.parallel.runtime import MPI
 from gofd_mpi.reports.report import report_from_dict
 
@@ -52,9 +54,9 @@ def test_every_bit_of_a_function_is_kept(comm, tilted, path):
     values = part.fields["u"]
     part = part.with_fields(v=values / 3, delta=values / 7, lift=-values, u=values, s=2 * values)
     state = np.arange(6).reshape(2, 3)
-    output.save(MeshFunction(part, 0.3), path, {"t": 0.1}, {"points": state + comm.rank})
+    output.save(MeshFunction(part, Weight(0.3)), path, {"t": 0.1}, {"points": state + comm.rank})
     loaded, metadata, extra = output.load(comm, path)
-    assert (loaded.s, metadata, loaded.mesh.num_vertices) == (0.3, {"t": 0.1}, 4)
+    assert (loaded.weight.exponent, metadata, loaded.mesh.num_vertices) == (0.3, {"t": 0.1}, 4)
     before, after = (p.select_vertices(np.argsort(p.ids), p.cells) for p in (part, loaded.mesh))
     np.testing.assert_array_equal(after.points, before.points)
     np.testing.assert_equal(after.fields, before.fields)
@@ -79,6 +81,17 @@ def test_stored_solutions_still_load(path):
     np.testing.assert_allclose(u(points), exact, rtol=0.03)
     assert u._function.integral() == pytest.approx(DISK_INTEGRAL, rel=0.03)
     assert u.l2_error("2/pi*sqrt(1 - r^2)") == pytest.approx(u.report.l2_error, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("pickles_v*")), ids=lambda p: p.name)
+def test_stored_pickles_still_load(path):
+    """They hold the interval at s = ½: u for f = 1, two modes, and a sum with exterior data."""
+    stored = pickle.loads(path.read_bytes())
+    for x in (stored, pickle.loads(pickle.dumps(stored))):
+        assert x["mesh"].num_vertices == x["report"].vertices == 9
+        assert x["solution"]([0, 0.6]) == pytest.approx([1, 0.8], rel=0.02)
+        assert x["pairs"].values == pytest.approx([1.1578, 2.7548], rel=0.01)
+        assert x["sum"]([3]) == pytest.approx(math.tanh(3) - 2 / (1 + 3**2), rel=1e-14)
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("report_v*.json")), ids=lambda p: p.name)
@@ -128,7 +141,7 @@ def test_other_files_are_refused(name, cause):
 
 def test_a_damaged_shape_does_not_drop_cells(tmp_path):
     part = gofd.shapes.interval(0.0005)._local_mesh
-    output.save(MeshFunction(part.with_fields(v=part.points[:, 0]), 0.5), tmp_path / "u.npz", {})
+    output.save(MeshFunction(part.with_fields(v=part.points[:, 0])), tmp_path / "u.npz", {})
     data = (tmp_path / "u.npz").read_bytes()
     (tmp_path / "u.npz").write_bytes(data.replace(b"(4000, 2)", b"(1000, 2)"))
     with pytest.raises(gofd.InputError, match="damaged"):
@@ -178,9 +191,7 @@ def test_no_rank_holds_the_whole_of_a_file_in_parts(comm, shared_path):
     for ranks, name in (comm, "all.gofd"), (MPI.COMM_SELF, f"{comm.rank}.gofd"):
         part = gofd.shapes.square(0.04, comm=ranks).refine(2)._local_mesh
         tracemalloc.start()
-        output.save(
-            MeshFunction(part.with_fields(v=part.points[:, 0]), 0.5), shared_path / name, {}
-        )
+        output.save(MeshFunction(part.with_fields(v=part.points[:, 0])), shared_path / name, {})
         output.load(ranks, shared_path / name)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()

@@ -17,7 +17,7 @@ from gofd_mpi.mesh.function import MeshFunction
 @pytest.fixture
 def function():
     part = gofd.shapes.interval(0.002)._local_mesh
-    return MeshFunction(part.with_fields(v=np.cos(part.points[:, 0])), 0.5)
+    return MeshFunction(part.with_fields(v=np.cos(part.points[:, 0])))
 
 
 def write(function, path):
@@ -93,7 +93,7 @@ def test_a_full_disk_leaves_the_old_files(comm, shared_path, function, suffix, f
     path = shared_path / f"u{suffix}"
     write(function, path)
     before = contents(comm, shared_path)
-    other = MeshFunction(function.mesh.with_fields(v=function.mesh.points[:, 0]), 0.5)
+    other = MeshFunction(function.mesh.with_fields(v=function.mesh.points[:, 0]))
     with (
         pytest.raises(gofd.GofdError, match=f"cannot write {path}: (File too large|.* written)"),
         full_disk(comm.rank == failing_rank % comm.size),

@@ -11,6 +11,7 @@ from gofd_mpi.io import write as output
 from gofd_mpi.io.write import sampling
 from gofd_mpi.io.write.plots import draw_sections
 from gofd_mpi.mesh.function import MeshFunction
+from gofd_mpi.mesh.weight import Weight
 from gofd_mpi.parallel.runtime import MPI
 
 
@@ -28,7 +29,7 @@ def hollow(shape, scale=1.0, shift=0.0):
 
 
 def linear(part, values):
-    return MeshFunction(part.with_fields(v=values), 0.5)
+    return MeshFunction(part.with_fields(v=values))
 
 
 def enclosed_area(outline):
@@ -39,7 +40,9 @@ def enclosed_area(outline):
 def test_a_curve_shows_the_power_at_the_ends_of_each_interval():
     part = gofd.Mesh([[0], [1], [2], [3], [4], [5]], [[0, 1], [2, 1], [3, 4], [4, 5]])._local_mesh
     x = part.points[:, 0]
-    function = MeshFunction(part.with_fields(v=0 * x + 2, delta=1 - abs(x % 3 - 1), lift=x), 0.3)
+    function = MeshFunction(
+        part.with_fields(v=0 * x + 2, delta=1 - abs(x % 3 - 1), lift=x), Weight(0.3)
+    )
     if curve := sampling.sample_curve(function):
         np.testing.assert_array_equal(curve.x[:, [0, -1]], [[0, 2], [3, 5]])
         exact = curve.x + 2 * (1 - abs(curve.x % 3 - 1)) ** 0.3
@@ -51,7 +54,9 @@ def test_a_curve_shows_the_power_at_the_ends_of_each_interval():
 def test_a_section_in_2d_has_the_hole_and_the_weight(comm):
     part = hollow(gofd.shapes.square)
     x, y = part.points.T
-    sections = sampling.sample_sections(MeshFunction(part.with_fields(v=y, delta=x + 1), 0.3))
+    sections = sampling.sample_sections(
+        MeshFunction(part.with_fields(v=y, delta=x + 1), Weight(0.3))
+    )
     assert len(sections) == (comm.rank == 0)
     for section in sections:
         x, y = np.meshgrid(section.x, section.y)

@@ -8,6 +8,7 @@ from launching import run_python
 from gofd_mpi.api.kernel import stiffness
 from gofd_mpi.errors import InputError, ResourceError
 from gofd_mpi.lattice.kernels import KERNELS, Kernel, axis_points
+from gofd_mpi.operators.fractional import Riesz
 from gofd_mpi.parallel.collective import share
 from gofd_mpi.parallel.runtime import MPI
 
@@ -35,7 +36,7 @@ def with_points(name, points):
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_slabs_are_rows_of_the_whole(comm, name, shape):
     kernel, rows = with_points(name, max(shape) + 1), share(shape[0], comm)
-    values = kernel.slab(0.3, shape, comm)
+    values = kernel.slab(Riesz(0.3), shape, comm)
     assert values.shape == (len(rows), *shape[1:]) and values.flags.c_contiguous
     whole = stiffness(0.3, shape, name, kernel.points)
     np.testing.assert_allclose(values, whole[rows.start : rows.stop], rtol=0, atol=1e-13)
@@ -78,7 +79,7 @@ def test_the_memory_estimate_covers_the_arrays(name, shape):
     kernel = with_points(name, max(shape) + 200)
     estimate = kernel.peak_bytes(shape, 1)
     tracemalloc.start()
-    kernel.slab(0.5, shape, MPI.COMM_SELF)
+    kernel.slab(Riesz(0.5), shape, MPI.COMM_SELF)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak <= estimate <= 5 * peak + 2**27

@@ -1,0 +1,81 @@
+"""The lift G of exterior data, which is g outside the domain and piecewise linear in it.
+
+With u = G + u₀, the rest u₀ vanishes outside, and solves the usual problem with the source f − A G.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from gofd_mpi.data.density import Density
+from gofd_mpi.data.exterior import Exterior
+from gofd_mpi.data.formulas import PointFunction
+from gofd_mpi.data.surroundings import Surroundings
+from gofd_mpi.discretisation.discretise import Discretisation
+from gofd_mpi.discretisation.laplace import harmonic_extension
+from gofd_mpi.discretisation.samples import Samples
+from gofd_mpi.lattice.exterior import apply_with_exterior
+from gofd_mpi.parallel.collective import (
+    collective,
+    fail_together,
+    global_any,
+    global_max,
+    global_min,
+)
+
+# With more rough points than this, the samples of a far shell are good on average. A lower value
+# leaves their error in u, and a higher one costs time.
+_MAX_ROUGH_POINTS = 2**12
+# g serves inside the domain if the mesh interpolates it to this fraction of its range. A higher
+# value lets unresolved data into u, and a lower one takes the less accurate harmonic extension.
+_MAX_INTERPOLATION_ERROR = 0.05
+
+
+@collective
+def extend_inwards(samples: Samples, g: PointFunction) -> np.ndarray:
+    """Return G at this rank's vertices: g if the mesh resolves it, or else its harmonic extension.
+
+    Either leads to the same u in the limit, but the latter has a kink, which costs accuracy.
+    """
+    comm = samples.comm
+    mesh = samples.mesh
+    on_boundary = mesh.local.on_boundary
+    points = mesh.nudged_outwards()
+    with fail_together(comm), np.errstate(all="ignore"):
+        values = g(points, finite=False).copy()
+        values[on_boundary] = g(points[on_boundary])
+        errors = abs(g(samples.positions(), finite=False) - samples.hats @ values)
+    if not global_any(comm, not (np.isfinite(values).all() and np.isfinite(errors).all())):
+        minimum = global_min(comm, values)
+        maximum = global_max(comm, values)
+        allowed = _MAX_INTERPOLATION_ERROR * (maximum - minimum) + 1e-9 * max(maximum, -minimum)
+        if global_max(comm, errors) <= allowed:
+            return values
+    return harmonic_extension(mesh, values)
+
+
+@collective
+def operator_on_lift(
+    discretisation: Discretisation, inside: np.ndarray, exterior: Exterior | None
+) -> Density:
+    """Return A G, for the G with these values at the samples and these data outside."""
+    grid_operator = discretisation.grid_operator
+    if not exterior:
+        return Density(grid_operator.apply(inside).copy())
+    mesh = discretisation.space.mesh
+    limit = exterior.limit
+    reach = exterior.radius + float(np.linalg.norm(exterior.centre - mesh.grid.box.centre))
+
+    # The operator gives 0 on a constant, so the limit may be taken off everywhere.
+    outside = Surroundings(
+        mesh, discretisation.operator, exterior.g, exterior.centre, exterior.radius, limit
+    )
+    on_base = partial(
+        apply_with_exterior,
+        outside=outside,
+        far_out=partial(outside, max_rough=_MAX_ROUGH_POINTS),
+        radius=reach,
+        admit=discretisation.budget.admit,
+    )
+    image = grid_operator.apply_extended(inside - limit, outside, on_base)
+    return Density(image.copy(), diagnostics=outside.diagnostics())

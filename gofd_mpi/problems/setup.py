@@ -1,0 +1,22 @@
+"""The set-up that every problem starts from."""
+
+from gofd_mpi.discretisation.discretise import discretise
+from gofd_mpi.equations.equation import Equation
+from gofd_mpi.equations.stiffness import Stiffness
+from gofd_mpi.mesh.local import LocalMesh
+from gofd_mpi.parallel.collective import collective
+from gofd_mpi.parallel.context import RunContext
+from gofd_mpi.planning.options import Options
+from gofd_mpi.solvers.linear import LinearSolver
+from gofd_mpi.solvers.preconditioners.choice import make_preconditioner
+
+
+@collective
+def set_up(
+    context: RunContext, mesh: LocalMesh, equation: Equation, options: Options
+) -> LinearSolver:
+    """Discretise an equation's linear part, and return its solver. The context owns all of it."""
+    with context.clock.stage("setup"):
+        discretisation = discretise(context, mesh, equation.operator, options)
+        stiffness = Stiffness.of(discretisation, equation.on(mesh).linear_terms)
+        return context.keep(LinearSolver(stiffness, make_preconditioner(stiffness)))
