@@ -87,6 +87,7 @@ def compare(name, earlier):
         print(f"    {key}: {old:.3g} s, now {new:.3g} s, {old / new:.2f} times as fast")
     for key in (
         "vertices",
+        "levels",
         "iterations",
         "integral",
         "l2_error",
