@@ -36,7 +36,6 @@ _SMOOTH = 0.3
 # The coefficients of the error model in `_estimate`. If too large they cause needless subdivision,
 # and if too small the error is underestimated.
 _GAUSS_ERROR = 0.1  # The Gauss rule's error, relative to the bound on the variation of f.
-_WEIGHT_ERROR = 0.005  # Its relative error on the weight δ^power, where δ vanishes on a facet.
 _SCATTERED_ERROR = 0.15  # A scattered rule's error, relative to max f − min f.
 
 # Of a cell's n pieces, accept those whose error is below this / √n of the cell's allowed error.
@@ -45,8 +44,6 @@ _NEGLIGIBLE = 0.05
 # Random errors cancel between cells, so a cell of mass m may err by tolerance · this · √(m M),
 # where M is the global mass. Larger values lose accuracy, and smaller ones cost pieces.
 _POOLING = 0.25
-# The maximum factor by which that raises a cell's allowed error, which protects local accuracy.
-_MAX_POOLING = 10
 # The pieces allowed in a round after the budget is spent. With too few the largest errors stay
 # unresolved, and with too many the budget no longer bounds the cost.
 _MIN_ROUND = 2**13
@@ -257,7 +254,6 @@ class _Integration:
             size = (smallest + largest) / 2
             is_scattered = ~(np.minimum(spread, bend) <= _SMOOTH * size) | np.isinf(largest)
             gauss_error = _GAUSS_ERROR * np.fmin(spread, bend * np.fmin(bend / size, 1) ** 2)
-            gauss_error += _WEIGHT_ERROR * largest * weight_drop**3
             scattered_error = _SCATTERED_ERROR * (spread + largest * (weight_drop + 2.0**-depth))
             error = np.where(is_scattered, scattered_error, gauss_error) * max_weight * measures
             error = np.fmin(error, np.inf)  # NaN becomes infinity.
@@ -294,7 +290,7 @@ class _Integration:
         weight = region.delta.mean(axis=1) ** region.power
         masses += max(scale, total * dilution) * region.measures * weight
         pooled = _POOLING * np.sqrt(masses) * np.sqrt(total if dilution else 0)
-        allowed = region.tolerances * np.clip(pooled, masses, _MAX_POOLING * masses)
+        allowed = region.tolerances * np.maximum(pooled, masses)
         with np.errstate(all="ignore"):
             shares = np.where(found.error > 0, found.error / allowed[cell], 0)
             # The Gauss rule's errors do not cancel between cells, so they gain nothing by pooling.

@@ -17,17 +17,14 @@ from gofd_mpi.parallel.collective import collective, global_min, global_sum
 from gofd_mpi.parallel.log import say
 from gofd_mpi.parallel.routing import gather_rows
 
-# The maximum number of steps once the metric's offset has reached the floor. Fewer leave the mesh
-# less well adapted, and each costs a linear solve.
+# The maximum number of steps. Fewer leave the mesh less well adapted, and each costs a linear
+# solve.
 _MAX_STEPS = 20
 # Stop when the predicted relative decrease of the functional is below this. If larger, adaptation
 # stops early; if smaller, steps are spent on negligible gains.
 _TOLERANCE = 1e-7
 # Armijo's constant. If larger, steps are cut short; if smaller, steps that gain little are taken.
 _ARMIJO = 0.1
-# The metric's initial offset, in units of the domain's radius. If smaller, the first steps jam
-# cells at their floors; each doubling costs one more step.
-_FIRST_OFFSET = 0.1
 # The default floor on heights is this times h². A higher floor limits the accuracy, and a lower one
 # needs a finer grid.
 _FLOOR_FACTOR = 1.4
@@ -103,18 +100,14 @@ def _minimise(
     mesh = functional.reference
     distance = BoundaryDistance(mesh)
     radii = concave_radii(mesh, distance)
-    # Continuation in the offset keeps the first steps from jamming cells at their floors.
-    offsets = [offset for offset in _FIRST_OFFSET * 0.5 ** np.arange(40) if offset > floor]
-    offsets += [floor] * _MAX_STEPS
     with closing(NewtonSystem(mesh, projectors)) as system:
-        for count, offset in enumerate(offsets, 1):
-            metric = Metric(LinearDistance.of(mesh, distance), radii, beta, offset).balanced(mesh)
+        for count in range(1, _MAX_STEPS + 1):
+            metric = Metric(LinearDistance.of(mesh, distance), radii, beta, floor).balanced(mesh)
             step, decrease = system.solve(functional.pieces(mesh.points, metric))
             length = _step_length(functional, metric, mesh.points, step, decrease)
-            if length > 0:
-                mesh = replace(mesh, points=mesh.points + length * step)
-            elif offset == floor:
+            if length == 0:
                 break
+            mesh = replace(mesh, points=mesh.points + length * step)
             if count % 10 == 0:
                 say(mesh.comm, f"Adapting: step {count}")
     return mesh.points
