@@ -86,6 +86,11 @@ class Discretisation:
         return replace(self, correction=np.maximum(self.correction, 0), diagnostics=diagnostics)
 
     @collective
+    def at_samples(self, v: np.ndarray) -> np.ndarray:
+        """Return (L + V) v, for values at this rank's samples."""
+        return self.grid_operator.apply(v) + self.correction * v
+
+    @collective
     def matrix(self, action: algebra.Action, owner: algebra.Resources | None = None) -> PETSc.Mat:
         """Return the symmetric matrix with this action, which its owner or the context frees."""
         shell = algebra.SymmetricShell(action, self.context.faults)

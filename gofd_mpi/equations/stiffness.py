@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -81,25 +81,30 @@ class Stiffness:
     @collective
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> float:
         """Set y to the matrix times x, and return this rank's part of xᵀ Iᵀ m (L + V) I x."""
-        space = self.discretisation.space
-        with self.discretisation.context.clock.event("operator"):
-            image, energy = self.at_samples(space.interpolate(x))
-            space.integrate(image, y)
-        return energy
-
-    @collective
-    def at_samples(self, v: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return (L + V + q ρ) v in L's buffer, and this rank's part of vᵀ m (L + V) v."""
         discretisation = self.discretisation
-        samples = discretisation.samples
-        image = discretisation.grid_operator.apply(v)
+        space = discretisation.space
         energy = 0.0
-        with discretisation.context.faults.held(), np.errstate(over="ignore", invalid="ignore"):
-            image += discretisation.correction * v
-            energy = samples.inner(v, image)
-            if self.has_potential:
-                image += self.potential * samples.weight.density * v
-        return image, energy
+        with discretisation.context.clock.event("operator"):
+            v = space.interpolate(x)
+            image = discretisation.grid_operator.apply(v)
+            with discretisation.context.faults.held(), np.errstate(over="ignore", invalid="ignore"):
+                # The products are in place, since each array of samples is large.
+                if self.has_potential:
+                    image += discretisation.correction * v
+                    energy = space.samples.inner(v, image)
+                    v *= self._weighted_potential
+                else:
+                    v *= discretisation.correction
+                v += image
+            space.integrate(v, y)
+        if self.has_potential:
+            return energy
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(x.array_r @ y.array_r)
+
+    @cached_property
+    def _weighted_potential(self) -> np.ndarray:
+        return self.potential * self.discretisation.samples.weight.density
 
     @collective
     def reaction_at(self, points: np.ndarray) -> np.ndarray:

@@ -7,7 +7,6 @@ from gofd_mpi.data.lift import operator_on_lift
 from gofd_mpi.discretisation.bases import basis_with_weight
 from gofd_mpi.discretisation.discretise import discretise
 from gofd_mpi.discretisation.transfer import set_unknowns
-from gofd_mpi.equations.stiffness import Stiffness
 from gofd_mpi.mesh.combination import redistributed, split
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.operators.base import Operator
@@ -34,7 +33,7 @@ def energy(
     image = operator_on_lift(discretisation, values, exterior).values
     if weighted:
         rest = space.interpolate(set_unknowns(space, weighted, discretisation.vector()))
-        image += Stiffness(discretisation).at_samples(rest)[0]
+        image += discretisation.at_samples(rest)
         values += rest
     context.faults.raise_any()
     return global_sum(mesh.comm, space.samples.inner(values, image))

@@ -28,7 +28,7 @@ def apply_operator(
     with record.solving():
         with discretisation.context.clock.event("operator"):
             values = u.at_samples(space.samples) / weight.density
-            image = solver.stiffness.at_samples(values)[0]
+            image = discretisation.at_samples(values)
         discretisation.context.faults.raise_any()
         # Projecting weight × image fits the image by least squares, and discounts the boundary.
         x = discretisation.vector()
