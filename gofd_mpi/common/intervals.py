@@ -13,9 +13,10 @@ import numpy as np
 from gofd_mpi.common.programs import pointwise
 
 _MIN_GAMMA = 0.8856  # A lower bound on Γ(x) for x > 0.
-# ₁F₁ is enclosed through at most this number of recurrences. Each one doubles the work, and beyond
-# the limit the enclosure is the whole real line.
-_MAX_RECURRENCES = 6
+# The extrema of ₁F₁ are sought at this many points with |x| up to the bound, beyond which eˣ
+# overflows. If the points are too few to separate them all, the enclosure is the whole real line.
+_KUMMER_POINTS = 2048
+_KUMMER_BOUND = 700
 
 
 class Interval(NamedTuple):
@@ -190,19 +191,45 @@ def _bessel(order: Interval, x: Interval) -> Interval:
 
 def _hyp1f1(a: Interval, b: Interval, x: Interval) -> Interval:
     is_fixed = all(np.ndim(p.lower) == 0 and p.lower == p.upper for p in (a, b))
-    if not is_fixed or b.lower <= 0 or max(a.lower - b.lower, -a.lower) > _MAX_RECURRENCES:
+    extrema = _kummer_extrema(float(a.lower), float(b.lower)) if is_fixed else None
+    if extrema is None:
         return _ENTIRE
-    return _kummer(a.lower, b.lower, x)
+    function = partial(pointwise("hyp1f1"), a.lower, b.lower)
+    lower, upper, _ = _between(function(x.lower), function(x.upper))
+    for place in extrema:
+        is_inside = (x.lower < place) & (place < x.upper)
+        lower = np.where(is_inside, np.minimum(lower, function(place)), lower)
+        upper = np.where(is_inside, np.maximum(upper, function(place)), upper)
+    return Interval(lower, upper)
 
 
-def _kummer(a: float, b: float, x: Interval) -> Interval:
-    """Enclose ₁F₁ by recurrences that lead to −1 ≤ a ≤ b, where it is monotone."""
-    if -1 <= a <= b:
-        return _between(*(pointwise("hyp1f1")(a, b, end) for end in (x.lower, x.upper)))
-    scaled = Interval(x.lower / b, x.upper / b)
-    if a > b:
-        return _add(_kummer(a - 1, b, x), _multiply(scaled, _kummer(a, b + 1, x)))
-    return _subtract(_kummer(a + 1, b, x), _multiply(scaled, _kummer(a + 1, b + 1, x)))
+@cache
+def _kummer_extrema(a: float, b: float) -> list[float] | None:
+    """Return every x at which ₁F₁(a; b; x) has an extremum, or None if they are not all found.
+
+    The derivative is a multiple of ₁F₁(a + 1; b + 1; x) = eˣ ₁F₁(b − a; b + 1; −x). For q > 0,
+    ₁F₁(p; q; z) has ⌈−p⌉ positive zeros if p < 0, and otherwise none.
+    """
+    if b <= -1:
+        return None
+    grid = _KUMMER_BOUND * np.linspace(0, 1, _KUMMER_POINTS) ** 2
+    extrema = []
+    for p, sign in (a + 1, 1), (b - a, -1):
+        if p >= 0:
+            continue
+        slope = partial(pointwise("hyp1f1"), p, b + 1)
+        changes = np.flatnonzero(np.diff(slope(grid) > 0))
+        if len(changes) != math.ceil(-p):
+            return None
+        lower = grid[changes]
+        upper = grid[changes + 1]
+        for _ in range(np.finfo(float).nmant):
+            middle = (lower + upper) / 2
+            is_below = (slope(middle) > 0) == (slope(lower) > 0)
+            lower = np.where(is_below, middle, lower)
+            upper = np.where(is_below, upper, middle)
+        extrema += (sign * lower).tolist()
+    return extrema
 
 
 def _boolean(surely: Any, possibly: Any) -> Interval:

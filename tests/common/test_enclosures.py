@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from scipy.special import hyp1f1
 
 from gofd_mpi.common.derivatives import derivative
 from gofd_mpi.common.enclosures import Enclosure
@@ -53,6 +54,18 @@ def boxes_and_values(expression):
 
 def slack(values):
     return 1e-7 * (1 + abs(np.where(np.isfinite(values), values, 0)).max(axis=0))
+
+
+@pytest.mark.parametrize(("a", "b"), [(0.55, 0.5), (2.4, 1.5), (-2.3, 0.5), (9.2, 1), (2, 1)])
+def test_the_enclosure_of_kummers_function_is_its_range(a, b):
+    """A looser one makes the integration spend its whole budget on the tail of a narrow peak."""
+    lower = np.array([-1e10, -1e4, -40, -3, 1])
+    upper = np.array([-9e9, -50, -1, 2, 9])
+    values = hyp1f1(a, b, np.linspace(lower, upper, 4001))
+    found = enclosing("hyp1f1")(a, b, Interval(lower, upper))
+    size = abs(values).max(axis=0)
+    assert (abs(found.lower - values.min(axis=0)) <= 1e-3 * size).all()
+    assert (abs(found.upper - values.max(axis=0)) <= 1e-3 * size).all()
 
 
 def check_enclosure(text):

@@ -240,3 +240,13 @@ def test_data_like_the_solution_are_sampled_as_the_reaction_is(shape):
     exact = ball_constant(mesh.dim, 0.25)
     u = gofd.solve(mesh, 0.25, lambda x: 1 + 10 * exact(x), c=10)
     assert u.l2_error(exact) < 1.5 * gofd.solve(mesh, 0.25).report.l2_error
+
+
+@pytest.mark.slow
+def test_a_tolerance_is_reached_for_a_narrow_hypergeometric_source():
+    """The solution is a multiple of a Gaussian, whose tail is far below the tolerance."""
+    s, width = 0.05, 1e-5
+    height = width ** (2 * s) * math.gamma(0.5) / (4**s * math.gamma(0.5 + s))
+    u = gofd.solve(ball(1), s, f"hyp1f1(.55, .5, -((x - .3137) / {width})^2)", tol=1e-3)
+    assert u.l2_error(f"{height} * exp(-((x - .3137) / {width})^2)") < 1e-3 * u.l2_error(0)
+    assert not u.report.warnings
