@@ -13,6 +13,7 @@ from gofd_mpi.common import arguments
 from gofd_mpi.data.base import DataLike
 from gofd_mpi.data.density import Density
 from gofd_mpi.data.exterior import Exterior
+from gofd_mpi.data.formulas import sample_with_u
 from gofd_mpi.data.point_sources import Sources
 from gofd_mpi.discretisation.discretise import Discretisation
 from gofd_mpi.discretisation.transfer import function_of
@@ -175,8 +176,7 @@ class Solver:
             warn(self._comm, [diagnostic.text for diagnostic in density.diagnostics])
         elif callable(f):
             values = space.values(self._checked(u))
-            source = self._statement().data("f", lambda points: f(points, values))
-            density = Density(source.at_samples(space.samples))
+            density = Density(sample_with_u("f", f, space.samples, values))
         else:
             raise InputError("with u, f must be a callable on points and the values of u")
         return density.load(space, space.vector())

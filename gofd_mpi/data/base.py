@@ -97,6 +97,8 @@ def require_finite(name: str, values: np.ndarray, points: np.ndarray) -> None:
 
 def real_array(name: str, data: object) -> np.ndarray:
     """Return a user's numbers as floats, or raise `InputError`."""
+    if np.ma.isMaskedArray(data) and np.ma.is_masked(data):
+        raise InputError(f"{name} has masked values; fill them in, as with np.ma.filled")
     try:
         values = np.asarray(data)
     except ValueError:

@@ -11,6 +11,7 @@ import numpy as np
 from gofd_mpi.common import arguments
 from gofd_mpi.common.messages import Concern, Diagnostic, option
 from gofd_mpi.data.base import DataLike
+from gofd_mpi.data.callables import UserFunction
 from gofd_mpi.data.fields import Distributed
 from gofd_mpi.data.formulas import PointFunction, point_function
 from gofd_mpi.errors import InputError
@@ -126,11 +127,13 @@ class Exterior:
 
     def picklable(self) -> DataLike:
         """Return g if it is a callable that can be pickled, and else None."""
+        evaluate = self.g.evaluate
+        function = evaluate.function if isinstance(evaluate, UserFunction) else evaluate
         try:
-            pickle.dumps(self.g.evaluate)
+            pickle.dumps(function)
         except (pickle.PicklingError, AttributeError, TypeError):
             return None
-        return None if self.g.text else self.g.evaluate
+        return None if self.g.text else function
 
     def as_options(self) -> dict[str, str | float | None]:
         """Return what a report stores of the data."""

@@ -14,6 +14,7 @@ from gofd_mpi.common.enclosures import Enclosure
 from gofd_mpi.common.expressions import Expression
 from gofd_mpi.common.separation import separate
 from gofd_mpi.data.base import Data, DataLike, real_array, require_finite
+from gofd_mpi.data.callables import UserFunction
 from gofd_mpi.data.density import Density
 from gofd_mpi.data.rough import Integrator
 from gofd_mpi.discretisation.discretise import Discretisation
@@ -23,7 +24,7 @@ from gofd_mpi.errors import InputError
 from gofd_mpi.integration.gauges import Gauge, IntervalGauge, SamplingGauge
 from gofd_mpi.integration.pulses import IntervalPulses, Pulses, SampledPulses
 from gofd_mpi.mesh.local import LocalMesh
-from gofd_mpi.parallel.collective import fail_together
+from gofd_mpi.parallel.collective import collective, fail_together
 from gofd_mpi.parallel.runtime import MPI
 
 # A sample on a singularity takes the mean at the corners of a cube with this half-width, in
@@ -47,7 +48,7 @@ _enclosure = lru_cache(maxsize=8)(Enclosure)
 
 @dataclass(frozen=True)
 class PointFunction(Data):
-    """A user's function of (n, d) points, and perhaps of time, whose results are checked.
+    """A function of (n, d) points, and perhaps of time. A user's own is a `UserFunction` in it.
 
     Pickles of solutions hold these fields. `expression` is the parsed text, if it has a variable.
     """
@@ -63,19 +64,8 @@ class PointFunction(Data):
         """Return the (n,) values. It may fail on one rank, so call it within `fail_together`."""
         if len(points) == 0:
             return np.empty(0)
-        try:
-            result = self.evaluate(points) if self.is_steady else self.evaluate(points, t)
-        except MemoryError:
-            raise
-        except Exception as error:
-            raise InputError(f"{self.name} raised {type(error).__name__}: {error}") from error
-        values = real_array(self.name, result)
-        if values.shape not in ((), (len(points),), (len(points), 1)):
-            raise InputError(
-                f"{self.name} must give one value for each of the {points.shape} points, "
-                f"not an array of shape {values.shape}"
-            )
-        values = np.broadcast_to(values.ravel(), len(points))
+        time = () if self.is_steady else (t,)
+        values = np.broadcast_to(np.ravel(self.evaluate(points, *time)), len(points))
         if finite:
             require_finite(self.name, values, points)
         return values
@@ -198,7 +188,7 @@ def point_function(
     """Check a number, a callable, or an expression that may name the `constants`."""
     if callable(data):
         _require_signature(name, data, timed)
-        return PointFunction(name, data, is_steady=not timed)
+        return PointFunction(name, UserFunction(name, data), is_steady=not timed)
     if isinstance(data, str):
         expression = parse(name, data, dim, "t" * timed, constants)
         if "t" in expression.names:
@@ -212,6 +202,15 @@ def point_function(
     if value.ndim or not np.isfinite(value):
         raise InputError(f"{name} must be a finite number, an expression or a callable")
     return PointFunction(name, lambda _: value, float(value), text=repr(float(value)))
+
+
+@collective
+def sample_with_u(
+    name: str, function: Callable[..., Any], samples: Samples, u: np.ndarray
+) -> np.ndarray:
+    """Return a user's function of points and of u at the samples, where u has these values."""
+    checked = UserFunction(name, function)
+    return PointFunction(name, lambda points: checked(points, u)).at_samples(samples)
 
 
 def _require_signature(name: str, function: Callable[..., Any], timed: bool) -> None:

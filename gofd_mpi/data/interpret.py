@@ -57,6 +57,9 @@ def _is_pointwise(data: DataLike) -> bool:
 
 
 def _vertex_table(name: str, data: DataLike, mesh: LocalMesh) -> np.ndarray:
+    if mesh.spare and isinstance(data, np.ma.MaskedArray) and len(data) == mesh.id_bound:
+        data = data.copy()
+        data[mesh.spare.ids] = 0  # A vertex that no cell uses needs no value.
     table = real_array(name, data)
     if table.shape not in ((mesh.id_bound,), (mesh.id_bound, 1)):
         raise InputError(

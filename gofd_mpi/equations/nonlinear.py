@@ -10,7 +10,8 @@ import numpy as np
 
 from gofd_mpi.common.expressions import Expression
 from gofd_mpi.common.messages import option
-from gofd_mpi.data.formulas import PointFunction, parse
+from gofd_mpi.data.callables import UserFunction
+from gofd_mpi.data.formulas import parse
 from gofd_mpi.discretisation.discretise import Discretisation
 from gofd_mpi.equations.terms import NonlinearTerm
 from gofd_mpi.errors import InputError
@@ -41,10 +42,10 @@ class ExpressionTerm(NonlinearTerm):
         return "t" not in self.expression.names
 
     def value(self, points: np.ndarray, u: np.ndarray, t: float) -> np.ndarray:
-        return _checked(points, lambda: self.expression(points, u=u, t=t))
+        return self.expression(points, u=u, t=t)
 
     def slope(self, points: np.ndarray, u: np.ndarray, t: float) -> np.ndarray:
-        return _checked(points, lambda: self.derivative(points, u=u, t=t))
+        return self.derivative(points, u=u, t=t)
 
     def pulses(self, discretisation: Discretisation, t_end: float) -> Sequence[Pulses]:
         mesh = discretisation.input_mesh
@@ -62,7 +63,7 @@ class ExpressionTerm(NonlinearTerm):
 class CallableTerm(NonlinearTerm):
     """An N that is a callable on points, values and, if it `takes_time`, t."""
 
-    function: Callable[..., Any]
+    function: UserFunction
     takes_time: bool
     description: str | None
 
@@ -75,7 +76,7 @@ class CallableTerm(NonlinearTerm):
 
     def value(self, points: np.ndarray, u: np.ndarray, t: float) -> np.ndarray:
         time = (t,) if self.takes_time else ()
-        return _checked(points, lambda: self.function(points, u.copy(), *time))
+        return self.function(points, u.copy(), *time)
 
 
 @collective
@@ -93,11 +94,8 @@ def nonlinear_term(
                 f"and values, not {type(given).__name__}"
             )
     # A run in time has checkpoints, which must tell a callable from no term at all.
-    return CallableTerm(given, timed and _takes_time(given), "a callable" if timed else None)
-
-
-def _checked(points: np.ndarray, evaluate: Callable[[], Any]) -> np.ndarray:
-    return PointFunction("nonlinear", lambda _: evaluate())(points, finite=False)
+    function = UserFunction("nonlinear", given)
+    return CallableTerm(function, timed and _takes_time(given), "a callable" if timed else None)
 
 
 def _takes_time(function: Callable[..., Any]) -> bool:
