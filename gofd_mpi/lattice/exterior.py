@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import fft
 
 from gofd_mpi.lattice.grid import Box, Grid
 from gofd_mpi.lattice.operator import Formula, UniformOperator
@@ -124,7 +125,6 @@ def _shell_effect(
 ) -> np.ndarray:
     """Integrate the shell between two cut-offs against the kernel, by the trapezoidal rule."""
     from scipy.ndimage import map_coordinates
-    from scipy.signal import fftconvolve
 
     dim = len(box.extent)
     step = (box.extent[0] + 4 * width) / _SHELL_POINTS[dim]
@@ -134,11 +134,24 @@ def _shell_effect(
     weights[weights > 0] *= data(box.centre + points[weights > 0] @ box.axes, step)
 
     inner_shape = np.ceil(box.extent / step).astype(int) + 9
-    distances = np.linalg.norm(_lattice(shape + inner_shape - 1), axis=1)
+    del points
+    offsets = np.ix_(*(np.arange(n) - (n - 1) / 2 for n in shape + inner_shape - 1))
     # The shell is never this near the box, so the kernel may be capped there.
-    kernel = operator.far_field(np.maximum(distances, _FLAT_PART * width / step), step, dim)
-    inner = fftconvolve(kernel.reshape(shape + inner_shape - 1), weights.reshape(shape), "valid")
+    distances = np.maximum(np.sqrt(sum(x**2 for x in offsets)), _FLAT_PART * width / step)
+    inner = _valid_convolution(operator.far_field(distances, step, dim), weights.reshape(shape))
     return -map_coordinates(inner, (targets / step + (inner_shape - 1) / 2).T, mode="nearest")
+
+
+def _valid_convolution(large: np.ndarray, small: np.ndarray) -> np.ndarray:
+    """Return the entries of the convolution to which all of the smaller array contributes.
+
+    No periodic image reaches those, so the periods need only hold the larger array.
+    """
+    periods = [fft.next_fast_len(n, True) for n in large.shape]
+    modes = fft.rfftn(large, periods)
+    modes *= fft.rfftn(small, periods)
+    valid = tuple(slice(m - 1, n) for m, n in zip(small.shape, large.shape, strict=True))
+    return fft.irfftn(modes, periods, overwrite_x=True)[valid].copy()
 
 
 def _lattice(shape: list[int] | np.ndarray) -> np.ndarray:

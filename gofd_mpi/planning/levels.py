@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
@@ -12,6 +13,7 @@ from gofd_mpi.compiled.geometry import boxes, corner_range
 from gofd_mpi.lattice.covering import OVERHEAD, cover
 from gofd_mpi.lattice.grid import Box, Grid, Window
 from gofd_mpi.lattice.overlay import Level, Overlay, Patch, footprint, meetings
+from gofd_mpi.mesh.geometry import chunks
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.operators.base import Operator
 from gofd_mpi.parallel.collective import (
@@ -33,8 +35,9 @@ _ORIGIN_SHIFT = 0.3719  # The lattices' offset from the box, in spacings. A roun
 _BLOCK = 4
 _MAX_BLOCKS = 2**17  # Every rank covers all flags, so beyond this number the blocks are widened.
 # A long, flat cell is flagged at up to this many points along an edge. Fewer leave gaps between its
-# boxes, and more cost memory.
+# boxes, and more cost time.
 _MAX_DIVISIONS = 32
+_POINTS_AT_ONCE = 2**17  # Larger batches of flags cost memory, and smaller ones more merges.
 
 # The width W of a ramp in points, by dimension, for operators of up to each order and beyond. It
 # leaves an error of order h/W, which grows with the order, and wider ramps enlarge every box. These
@@ -148,16 +151,19 @@ class Ladder:
         Their ramps are no narrower than those of the finer level, `ramp`.
         """
         scale = 2.0**number
-        width = _BLOCK
-        blocks = _distinct(np.floor(self._flagged_points(number) * (scale / width)).astype(int))
+        blocks = _Blocks(self._mesh.dim)
+        for points in self._flagged_points(number):
+            blocks.add(np.floor(points * (scale / _BLOCK)).astype(int), _BLOCK)
         # Counting blocks without gathering them would depend on how the ranks share them.
-        blocks = _distinct(np.concatenate(self.comm.allgather(blocks)))
-        inner = [Window(first // width, (stop - 2) // width + 1) for first, stop in footprints]
-        blocks = _distinct(np.concatenate([blocks, *(window.indices() for window in inner)]))
-        while len(blocks) > _MAX_BLOCKS:
-            blocks = _distinct(blocks // 2)
-            width = 2 * width
-        first, last = np.transpose(cover(blocks, width, ramp), (1, 0, 2))
+        widths = self.comm.allgather(blocks.width)
+        own = _distinct(blocks.indices // (max(widths) // blocks.width))
+        blocks.add(np.concatenate(self.comm.allgather(own)), max(widths))
+        inner = [
+            Window(first // blocks.width, (stop - 2) // blocks.width + 1).indices()
+            for first, stop in footprints
+        ]
+        blocks.add(np.concatenate([blocks.indices[:0], *inner]), blocks.width)
+        first, last = np.transpose(cover(blocks.indices, blocks.width, ramp), (1, 0, 2))
         growth = np.median((last - first).min(axis=1)) / max(_PLATEAU_FOR_RAMP, 4 * self._ramp)
         ramp = max(ramp, int(self._ramp * min(growth, _MAX_RAMP_GROWTH)))
         first = first - ramp + 1
@@ -178,18 +184,40 @@ class Ladder:
         spans = map(Window.spanning, -lower, upper)
         return Level([Patch(s, s & span) for s, span in zip(supports, spans, strict=True)], ramp)
 
-    def _flagged_points(self, number: int) -> np.ndarray:
-        """Return the vertices that ask for a rung, and points spread over their long cells."""
-        found = [self._points.T.compress(self._rungs >= number, axis=0)]
+    def _flagged_points(self, number: int) -> Iterator[np.ndarray]:
+        """Yield in batches the vertices that ask for a rung, and points over their long cells."""
+        yield self._points.T.compress(self._rungs >= number, axis=0)
+        dim = self._mesh.dim
         cells = np.flatnonzero(self._cell_rungs >= number)
         lengths = self._cell_lengths[cells] * 2.0**number
         powers = np.ceil(np.log2(np.clip(lengths / (2 * _BLOCK), 1, _MAX_DIVISIONS))).astype(int)
         for power in np.unique(powers[powers > 0]):
-            corners = self._points[:, self._mesh.cells[cells[powers == power]]]
-            found.append(
-                (corners @ _barycentric_lattice(len(corners), 2**power)).reshape(len(corners), -1).T
-            )
-        return np.concatenate(found)
+            alike = cells[powers == power]
+            lattice = _barycentric_lattice(dim, 2**power)
+            for batch in chunks(len(alike), 1 + _POINTS_AT_ONCE // lattice.shape[1]):
+                corners = self._points[:, self._mesh.cells[alike[batch]]]
+                yield (corners @ lattice).reshape(dim, -1).T
+
+
+class _Blocks:
+    """A growing set of blocks, whose `width` doubles while there are more than `_MAX_BLOCKS`.
+
+    The outcome is the narrowest width at which all the points fit, however they were batched.
+    """
+
+    def __init__(self, dim: int) -> None:
+        self.indices = np.empty((0, dim), int)
+        self.width = _BLOCK
+
+    def add(self, indices: np.ndarray, width: int) -> None:
+        """Add the blocks with these (n, d) indices, which have any power of 2 as their width."""
+        common = max(width, self.width)
+        both = self.indices // (common // self.width), indices // (common // width)
+        self.indices = _distinct(np.concatenate(both))
+        self.width = common
+        while len(self.indices) > _MAX_BLOCKS:
+            self.indices = _distinct(self.indices // 2)
+            self.width *= 2
 
 
 def _barycentric_lattice(dim: int, divisions: int) -> np.ndarray:
