@@ -17,6 +17,7 @@ from gofd_mpi.io import write as output
 from gofd_mpi.io.write.destination import PathLike
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.log import warn
+from gofd_mpi.problems.footprints import footprint_of_modes
 from gofd_mpi.problems.modes import solve_modes
 from gofd_mpi.reports.report import Report
 from gofd_mpi.solvers.eigenvalues import load_slepc
@@ -124,7 +125,7 @@ def eigen(
     local = local_mesh_of(inputs.mesh())
     equation = inputs.equation(local)
     if tol is None:
-        with inputs.set_up(local, equation) as solver:
+        with inputs.set_up(local, equation, footprint_of_modes(k)) as solver:
             (first, *others), report, _ = solve_modes(solver, equation, k)
     else:
         goal = EigenvalueGoal(inputs.set_up, equation, k)

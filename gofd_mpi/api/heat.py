@@ -21,6 +21,7 @@ from gofd_mpi.parallel.log import warn
 from gofd_mpi.parallel.stopping import StopRequests
 from gofd_mpi.problems.checkpoint import stop_file
 from gofd_mpi.problems.evolution import Schedule, solve_heat
+from gofd_mpi.problems.footprints import HEAT
 from gofd_mpi.stepping.bdf import MIN_STEP
 
 
@@ -136,7 +137,7 @@ def heat(
     with requests.listening():
         local = local_mesh_of(inputs.mesh())
         equation = inputs.equation(local, terms)
-        with inputs.set_up(local, equation) as solver:
+        with inputs.set_up(local, equation, HEAT) as solver:
             result = solve_heat(solver, equation, start.on(local), resume_from, schedule, requests)
     u = Solution(*result)
     warn(comm, u.report.warnings)

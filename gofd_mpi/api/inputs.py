@@ -23,6 +23,7 @@ from gofd_mpi.parallel.algebra import close_when_dropped
 from gofd_mpi.parallel.collective import collective, fail_together
 from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.memory import MemoryLimit
+from gofd_mpi.planning.footprint import PLAIN, Footprint
 from gofd_mpi.planning.options import Options
 from gofd_mpi.problems.setup import set_up
 from gofd_mpi.solvers.linear import LinearSolver
@@ -126,8 +127,10 @@ class Inputs(Statement):
         return Equation(self.operator, terms + self._linear_terms, exterior, obstacle).on(mesh)
 
     @contextmanager
-    def set_up(self, mesh: LocalMesh, equation: Equation) -> Iterator[LinearSolver]:
+    def set_up(
+        self, mesh: LocalMesh, equation: Equation, driver: Footprint = PLAIN
+    ) -> Iterator[LinearSolver]:
         """Yield the linear solver on that mesh or a refinement, and free it afterwards."""
         with RunContext(self.comm) as context:
             close_when_dropped(self.comm, self, context)
-            yield set_up(context, mesh, equation, self.options)
+            yield set_up(context, mesh, equation, self.options, driver)

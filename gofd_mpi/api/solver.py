@@ -27,7 +27,7 @@ from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.log import warn
 from gofd_mpi.parallel.runtime import PETSc
 from gofd_mpi.planning.options import Options
-from gofd_mpi.problems.setup import set_up
+from gofd_mpi.problems.setup import admit, set_up
 from gofd_mpi.problems.steady import solve_steady
 from gofd_mpi.reports.record import Record
 from gofd_mpi.solvers.linear import LinearSolver
@@ -122,6 +122,7 @@ class Solver:
             statement.carrier, operator.constants, exterior, exterior_radius, exterior_limit
         )
         equation = Equation(operator, terms + self._linear_part.terms, outside, psi)
+        admit(self._open(), equation)
         function, report, *_ = solve_steady(self._open(), equation, start)
         warn(self._comm, report.warnings)
         return Solution(function, report, outside)

@@ -29,7 +29,7 @@ from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.mesh.refinement import refine
 from gofd_mpi.operators.base import Operator
 from gofd_mpi.parallel.collective import collective
-from gofd_mpi.parallel.memory import MemoryLimit
+from gofd_mpi.parallel.memory import Ledger, MemoryLimit
 from gofd_mpi.parallel.routing import Rendezvous
 from gofd_mpi.parallel.runtime import MPI
 from gofd_mpi.planning.options import Options
@@ -106,7 +106,9 @@ def project(
     )
     overlay = _scaled(plan, finer, vertices)
     unlimited = MemoryLimit(math.inf, "no limit")
-    budget = replace(plan.budget, cells=cells, ranks=ranks, limit=unlimited)
+    budget = replace(
+        plan.budget, cells=cells, unknowns=vertices, ranks=ranks, ledger=Ledger(unlimited)
+    )
     warnings = []
     try:
         budget.admit(overlay)

@@ -67,15 +67,15 @@ def operator_on_lift(
     reach = exterior.radius + float(np.linalg.norm(exterior.centre - mesh.grid.box.centre))
 
     # The operator gives 0 on a constant, so the limit may be taken off everywhere.
+    reserve = discretisation.budget.ledger.reserve
     outside = Surroundings(
-        mesh, discretisation.operator, exterior.g, exterior.centre, exterior.radius, limit
+        mesh, discretisation.operator, exterior.g, exterior.centre, exterior.radius, limit, reserve
     )
     on_base = partial(
         apply_with_exterior,
         outside=outside,
         far_out=partial(outside, max_rough=_MAX_ROUGH_POINTS),
         radius=reach,
-        admit=discretisation.budget.admit,
     )
     image = grid_operator.apply_extended(inside - limit, outside, on_base)
     return Density(image.copy(), diagnostics=outside.diagnostics())

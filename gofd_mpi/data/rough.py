@@ -101,6 +101,7 @@ class Integrator:
         self._space = discretisation.space
         self._samples = discretisation.samples
         self._mesh = discretisation.space.mesh
+        self._reserve = discretisation.budget.ledger.reserve
 
     def density(self, f: Integrand, values: np.ndarray, t: float = 0.0) -> Density:
         """Return f ready to be loaded, given its `values` at the samples."""
@@ -199,7 +200,8 @@ class Integrator:
 
         def over(chosen: np.ndarray, scale: float) -> tuple[np.ndarray, Region, Integrals]:
             vertices, region = self._region(cells[chosen], power)
-            return vertices, region, integrate(comm, gauge, region, scale, dilution, budget)
+            found = integrate(comm, gauge, region, scale, dilution, budget, self._reserve)
+            return vertices, region, found
 
         vertices, region, found = over(suspects, scale)
         mass = max(found.mass, scale * volume) or 1.0

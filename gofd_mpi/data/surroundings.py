@@ -11,8 +11,10 @@ from gofd_mpi.data.rough import integration_warnings
 from gofd_mpi.discretisation.ghosted import GhostedMesh
 from gofd_mpi.integration import rules
 from gofd_mpi.integration.lattices import hat_means, range_around
+from gofd_mpi.mesh.geometry import chunks
 from gofd_mpi.operators.base import Operator
 from gofd_mpi.parallel.collective import collective, fail_together, global_sum
+from gofd_mpi.parallel.memory import Reserve
 
 # The size of the data on a ring is their mean at this many points, less the largest few, which
 # might have hit a singularity. A size that is too large hides rough places.
@@ -39,6 +41,7 @@ class Surroundings:
         centre: np.ndarray,
         radius: float,
         limit: float,
+        reserve: Reserve,
     ) -> None:
         self.comm = mesh.comm
         self._g = g
@@ -47,6 +50,7 @@ class Surroundings:
         self._centre = centre
         self._radius = radius
         self._limit = limit
+        self._reserve = reserve
         self._length = float(np.linalg.norm(self._box.extent)) / 2
         self._gauge = g.gauge(mesh.dim)
         self._mass = 0.0
@@ -99,7 +103,7 @@ class Surroundings:
         weights = (spacing / np.maximum(distances, self._length)) ** len(steps)
         weights *= np.maximum(distances / self._length, 1) ** -self._order
         if len(rough):
-            means = hat_means(self._gauge, points[rough], steps, self._scale)
+            means = hat_means(self._gauge, points[rough], steps, self._scale, self._reserve)
             values[rough] = self._chosen(points[rough], values[rough], means.values, steps)
             self._error += means.error * weights[rough].mean()
         self._mass += weights @ np.maximum(abs(values), self._scale)
@@ -146,9 +150,10 @@ def _boundary_balls(mesh: GhostedMesh) -> np.ndarray:
     """Return the owned boundary vertices, each followed by a radius that covers its facets."""
     local = mesh.local
     cells = local.cells[local.on_boundary[local.cells.T].any(axis=0)]
-    corners = local.points[cells]
-    on_boundary = local.on_boundary[cells]
-    lengths = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3)
     radii = np.zeros(len(local.points))
-    np.maximum.at(radii, cells, (lengths * on_boundary[:, None]).max(axis=2) / 3**0.5)
+    for chunk in chunks(len(cells)):
+        corners = local.points[cells[chunk]]
+        on_boundary = local.on_boundary[cells[chunk]]
+        lengths = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3)
+        np.maximum.at(radii, cells[chunk], (lengths * on_boundary[:, None]).max(axis=2) / 3**0.5)
     return np.c_[local.points, radii][: mesh.owned][local.on_boundary[: mesh.owned]]

@@ -24,6 +24,7 @@ from gofd_mpi.parallel.context import RunContext
 from gofd_mpi.parallel.log import say
 from gofd_mpi.parallel.runtime import MPI, PETSc
 from gofd_mpi.planning.budget import Budget
+from gofd_mpi.planning.footprint import Footprint
 from gofd_mpi.planning.options import Options
 from gofd_mpi.planning.plan import make_plan
 
@@ -105,18 +106,19 @@ class Discretisation:
 
 @collective
 def discretise(
-    context: RunContext, mesh: LocalMesh, operator: Operator, options: Options
+    context: RunContext, mesh: LocalMesh, operator: Operator, options: Options, footprint: Footprint
 ) -> Discretisation:
     """Plan the overlay, and build the space and the corrected operator on it."""
     clock = context.clock
     basis = make_basis(options.basis, operator)
     with clock.event("plan"):
-        plan = make_plan(mesh, basis.needs, options)
+        plan = make_plan(mesh, basis.needs, options, footprint)
     found = resolve(context, plan, basis)
     _require_definite_kernel(found, options)
     space = found.space
     reason = found.reason
-    budget = plan.budget
+    budget = replace(plan.budget, unknowns=space.size)
+    budget.admit(space.samples.overlay)
     decomposition = found.plan.decomposition
     diagnostics = found.diagnostics + _notices(found, options)
     del plan, found  # They hold earlier distributions of the mesh.

@@ -18,13 +18,15 @@ from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.mesh.weight import Weight
 from gofd_mpi.parallel.collective import global_max, global_sum
 from gofd_mpi.parallel.runtime import PETSc
+from gofd_mpi.planning.footprint import Footprint
 from gofd_mpi.planning.options import Options
+from gofd_mpi.problems.footprints import footprint_of_modes
 from gofd_mpi.problems.modes import solve_modes
 from gofd_mpi.problems.steady import solve_steady
 from gofd_mpi.solvers.linear import LinearSolver
 
 #: This sets up an equation's linear solver on a mesh, for the length of a ``with`` block.
-SetUp = Callable[[LocalMesh, Equation], AbstractContextManager[LinearSolver]]
+SetUp = Callable[[LocalMesh, Equation, Footprint], AbstractContextManager[LinearSolver]]
 
 # Errors of opposite signs may cancel in u_h − u_H, but not in the surplus u_h − I_H u_h. The change
 # counts as at least these fractions of that, fitted by hand to scripts/benchmark_tolerance.py.
@@ -39,6 +41,11 @@ _DUAL_RTOL = 0.03  # The dual solution only weighs the cells, so two digits suff
 # This fraction of the indicator is the local change itself, in place of its causes. Without it,
 # cells on which u or z happens to be linear would never be refined.
 _LOCAL_SHARE = 0.2
+
+# A round also holds the coarse mesh, the last result, and the functions that its mesh inherits.
+# These bytes are fitted like those of `problems.footprints`.
+_ROUND = Footprint(per_sample=8, per_unknown=150, per_cell=30)
+_PER_MODE = 80
 
 
 class SolutionGoal(Goal):
@@ -61,7 +68,7 @@ class SolutionGoal(Goal):
     def solve_coarse(self, mesh: LocalMesh) -> tuple[Attempt, LocalMesh]:
         last = self._last.on(mesh)
         guess = self._guess and self._guess.on(mesh)
-        with self._set_up(mesh, self.equation) as solver:
+        with self._set_up(mesh, self.equation, _ROUND) as solver:
             start = _unknowns_of(solver, last) if last else None
             rtol = self._rtol if last else None
             u, report, found, _ = solve_steady(solver, self.equation.on(mesh), guess, start, rtol)
@@ -74,7 +81,7 @@ class SolutionGoal(Goal):
         comm = mesh.comm
         coarse = self._last.on(mesh)
         assert coarse
-        with self._set_up(mesh, self.equation) as solver:
+        with self._set_up(mesh, self.equation, _ROUND) as solver:
             discretisation = solver.discretisation
             space = discretisation.space
             x = _unknowns_of(solver, coarse)
@@ -152,10 +159,12 @@ class EigenvalueGoal(Goal):
         return attempt, Assessment(shares, 0 * shares, earlier[0].max() if earlier else None)
 
     def _solve(self, mesh: LocalMesh) -> Attempt:
-        with self._set_up(mesh, self.equation) as solver:
+        count = len(self._modes)
+        footprint = _ROUND + footprint_of_modes(count) + Footprint(per_unknown=_PER_MODE * count)
+        with self._set_up(mesh, self.equation, footprint) as solver:
             inherited = [mode.on(mesh) for mode in self._modes]
             guesses = [_unknowns_of(solver, u) for u in inherited if u]
-            return Attempt(*solve_modes(solver, self.equation, len(self._modes), guesses))
+            return Attempt(*solve_modes(solver, self.equation, count, guesses))
 
 
 class _Inheritance:

@@ -27,7 +27,7 @@ from gofd_mpi.mesh.refinement import require_memory
 from gofd_mpi.mesh.splitting import split_pinned
 from gofd_mpi.parallel.collective import collective, global_max, global_sum
 from gofd_mpi.parallel.log import say
-from gofd_mpi.parallel.memory import MemoryLimit
+from gofd_mpi.parallel.memory import MemoryLimit, peak_bytes
 from gofd_mpi.planning.options import Options
 from gofd_mpi.reports.report import Report
 
@@ -116,6 +116,7 @@ def refine_until(tol: float, goal: Goal, mesh: LocalMesh, options: Options) -> A
     boundary_order = min(1, _BOUNDARY_DISCOUNT * basis.convergence_order)
     best, mesh = goal.solve_coarse(rebalance(split_pinned(mesh)))
     coarse = best.report
+    memory = coarse.estimated_memory_bytes
     error = None
     last = None
     reason = f"{_MAX_ROUNDS} rounds did not suffice"
@@ -127,6 +128,7 @@ def refine_until(tol: float, goal: Goal, mesh: LocalMesh, options: Options) -> A
             require_memory(limit, mesh.dim, mesh.num_cells * 2.0**mesh.dim, comm.size)
             halving = Halving(mesh, operator)
             fine, assessment = goal.solve_fine(halving)
+            memory = max(memory, coarse.estimated_memory_bytes, fine.report.estimated_memory_bytes)
             pace = _pace_of_grid(coarse, fine.report)
             estimate = _Estimate(halving, assessment, (boundary_order, min_order), pace, last)
             del halving
@@ -166,6 +168,8 @@ def refine_until(tol: float, goal: Goal, mesh: LocalMesh, options: Options) -> A
         warnings=warnings,
         options=best.report.options | {"tol": tol},
         seconds=best.report.seconds | {"total": seconds},
+        peak_memory_bytes=int(global_max(comm, np.array([peak_bytes()]))),
+        estimated_memory_bytes=max(memory, coarse.estimated_memory_bytes),
     )
     return best._replace(report=report)
 

@@ -24,6 +24,7 @@ from gofd_mpi.parallel.collective import (
     global_quantile,
     global_sum,
 )
+from gofd_mpi.parallel.memory import Reserve
 from gofd_mpi.parallel.runtime import MPI
 
 # The minimum size of a piece, relative to its coordinates. If smaller, its quadrature points merge
@@ -53,6 +54,11 @@ _POLES_SHARE = 1 / 16
 # The `detail` of a jump along a facet, per unit of jump · ∫ w. It is fitted to the L² errors for f
 # the indicator of a disk whose edge follows the mesh, and scales the error reported for such jumps.
 _JUMP_DETAIL = 0.4
+
+_PIECES_AT_ONCE = 2048  # Larger batches cost memory, and smaller ones Python's overhead.
+# The measured bytes for each piece of a round and each cell of the region, by dimension.
+_BYTES_PER_PIECE = {1: 190, 2: 270, 3: 390}
+_BYTES_PER_CELL = {1: 250, 2: 450, 3: 700}
 
 
 class Region(NamedTuple):
@@ -140,25 +146,35 @@ class _Estimates(NamedTuple):
 
 @collective
 def integrate(
-    comm: MPI.Comm, gauge: Gauge, region: Region, scale: float, dilution: float, budget: float
+    comm: MPI.Comm,
+    gauge: Gauge,
+    region: Region,
+    scale: float,
+    dilution: float,
+    budget: float,
+    reserve: Reserve,
 ) -> Integrals:
     """Integrate over all ranks' regions, with about `budget` pieces at most.
 
     Tolerances are relative to |f| plus its mean magnitude, so that small values matter little.
     The mean magnitude is taken as max(scale, dilution · ∫ |f| w).
     """
-    return _Integration(comm, gauge, region, budget).run(scale, dilution)
+    return _Integration(comm, gauge, region, budget, reserve).run(scale, dilution)
 
 
 class _Integration:
-    def __init__(self, comm: MPI.Comm, gauge: Gauge, region: Region, budget: float) -> None:
+    def __init__(
+        self, comm: MPI.Comm, gauge: Gauge, region: Region, budget: float, reserve: Reserve
+    ) -> None:
         self.comm = comm
         self._gauge = gauge
         self._region = region
         self._budget = budget
         self._max_poles = _POLES_SHARE * budget
         self._count, corners, self._dim = region.corners.shape
+        self._reserve = reserve
         with fail_together(comm):
+            self._reserve_for(self._count)
             at_nodes = gauge.at(rules.quadratic_nodes(self._dim) @ region.corners)
             inside = np.nan_to_num(gauge.at(rules.gauss_rule(self._dim)[0] @ region.corners))
         self._medians = np.median(inside, axis=1)
@@ -185,9 +201,7 @@ class _Integration:
         while total := global_sum(comm, len(pieces.cell)):
             self._budget -= total
             with fail_together(comm):
-                parts = [self._estimate(pieces.select(c), depth) for c in chunks(len(pieces.cell))]
-            found = _Estimates(*map(np.concatenate, zip(*parts, strict=True)))
-            del parts
+                found = self._estimate_all(pieces, depth)
             np.maximum.at(self._misfit, pieces.cell, found.misfit)
             is_pole = np.isinf(found.error)
             is_tiny = depth >= self._max_depth[pieces.cell]
@@ -212,7 +226,11 @@ class _Integration:
                 # A sampling gauge can find a new pole after that. Its mass stands for its error.
                 found = found._replace(error=np.fmin(found.error, found.mass))
                 self._accept(pieces, found, ~is_open)
-            pieces = pieces.select(is_open).subdivided()
+            del found
+            pieces = pieces.select(is_open)
+            with fail_together(comm):
+                self._reserve_for(len(pieces.cell) * 2**self._dim)
+            pieces = pieces.subdivided()
             depth += 1
 
         error = self._add_poles(*poles) if poles else 0.0
@@ -234,6 +252,21 @@ class _Integration:
         jumps = np.sort(abs(self._at_nodes - self._medians[:, None]), axis=1)[:, -facet_nodes]
         jumps = np.minimum(jumps, 2 * global_max(self.comm, abs(self._medians)))
         return _JUMP_DETAIL * jumps * region.measures * region.delta.mean(axis=1) ** region.power
+
+    def _reserve_for(self, pieces: int) -> None:
+        size = _BYTES_PER_PIECE[self._dim] * pieces + _BYTES_PER_CELL[self._dim] * self._count
+        self._reserve(size, f"integrating non-smooth data on {pieces:,} pieces of cells")
+
+    def _estimate_all(self, pieces: _Pieces, depth: int) -> _Estimates:
+        """Estimate in batches, whose results go straight into arrays for all the pieces."""
+        count = len(pieces.cell)
+        columns: list[np.ndarray] = []
+        for batch in chunks(count, _PIECES_AT_ONCE):
+            part = self._estimate(pieces.select(batch), depth)
+            columns = columns or [np.empty((count, *x.shape[1:]), x.dtype) for x in part]
+            for column, values in zip(columns, part, strict=True):
+                column[batch] = values
+        return _Estimates(*columns)
 
     def _estimate(self, pieces: _Pieces, depth: int) -> _Estimates:
         """Choose a rule for each piece, estimate its error from the gauge, and apply it."""
@@ -316,9 +349,9 @@ class _Integration:
         shell = pieces.shell[chosen]
         errors = found.error[chosen]
         totals = self._moments.reshape(self._count, (self._dim + 1) ** 2)
-        moments = found.moments[chosen].reshape(len(cell), totals.shape[1])
+        moments = found.moments.reshape(len(chosen), totals.shape[1])
         for total, column in zip(totals.T, moments.T, strict=True):
-            total += np.bincount(cell, column, self._count)
+            total += np.bincount(cell, column[chosen], self._count)
         self._mass += np.bincount(cell, found.mass[chosen], self._count)
         self._detail += np.bincount(cell, found.detail[chosen], self._count)
         self._shells += np.bincount(np.maximum(shell, 0), found.mass[chosen], len(self._shells))

@@ -11,6 +11,7 @@ import numpy as np
 from gofd_mpi.common.rows import scramble
 from gofd_mpi.integration.adaptive import Region, integrate
 from gofd_mpi.integration.gauges import Gauge
+from gofd_mpi.parallel.memory import Reserve
 from gofd_mpi.parallel.runtime import MPI
 
 # The relative error allowed on each simplex. If larger, the means are noisy; if smaller, the budget
@@ -32,7 +33,9 @@ class Means(NamedTuple):
     error: float
 
 
-def hat_means(gauge: Gauge, points: np.ndarray, steps: np.ndarray, scale: float) -> Means:
+def hat_means(
+    gauge: Gauge, points: np.ndarray, steps: np.ndarray, scale: float, reserve: Reserve
+) -> Means:
     """Return ∫ f φ_i / ∫ φ_i, for the hat functions φ_i of some lattice points.
 
     The hat functions are those of the Kuhn triangulation, and conserve the first moments of f as
@@ -63,7 +66,7 @@ def hat_means(gauge: Gauge, points: np.ndarray, steps: np.ndarray, scale: float)
     delta = np.ones(corners.shape[:2])
     region = Region(corners, measures, delta, 0.0, keys, np.full(len(keys), _TOLERANCE))
     budget = _PIECES + _PIECES_PER_SIMPLEX * len(keys)
-    found = integrate(MPI.COMM_SELF, gauge, region, _LENIENCE * scale, 0.0, budget)
+    found = integrate(MPI.COMM_SELF, gauge, region, _LENIENCE * scale, 0.0, budget, reserve)
     by_corner = found.moments.sum(axis=2)[place.reshape(len(points), -1, dim + 1), range(dim + 1)]
     return Means(by_corner.sum(axis=(1, 2)), found.error)
 

@@ -6,7 +6,6 @@ is enough, however fine the mesh is.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +13,6 @@ from scipy import fft
 
 from gofd_mpi.lattice.grid import Box, Grid
 from gofd_mpi.lattice.operator import Formula, UniformOperator
-from gofd_mpi.lattice.overlay import Overlay
 from gofd_mpi.lattice.tiles import Tiles
 from gofd_mpi.mesh.geometry import chunks
 from gofd_mpi.operators.base import Operator
@@ -44,21 +42,18 @@ def apply_with_exterior(
     outside: Formula,
     far_out: Formula,
     radius: float,
-    admit: Callable[[Overlay], None],
 ) -> np.ndarray:
     """Return A u at the grid operator's chosen points, where u has the values `inside`.
 
     Elsewhere it is `outside`, which is 0 beyond `radius` from the grid's centre. `far_out` gives
-    the same function to the shells. `admit` refuses a grid that is too large.
+    the same function to the shells.
     """
     comm = on_grid.comm
     grid = on_grid.grid
     box = on_grid.grid.box
-    padding = max(_MIN_PADDING, math.ceil(_NEAR_WIDTH * grid.shape[0]))
+    padding = _padding(grid)
     width = padding * grid.spacing
-    wide_grid = Grid(replace(box, extent=box.extent + 2 * width), grid.spacing)
-    admit(Overlay(wide_grid))
-    wide = Tiles(comm, wide_grid, on_grid.tiles.decomposition)
+    wide = Tiles(comm, widened(grid), on_grid.tiles.decomposition)
     indices = on_grid.tiles.indices(on_grid.chosen)
     route = Route(comm, wide.owners(indices + padding))
     arrived = tuple((route.forward(indices + padding) - wide.first).T)
@@ -82,6 +77,16 @@ def apply_with_exterior(
     del values, wider
     along = (indices - grid.middle) * grid.spacing
     return near + _far_field(comm, box, on_grid.operator, far_out, width, radius, along)
+
+
+def widened(grid: Grid) -> Grid:
+    """Return the grid on which the data near the domain are sampled."""
+    width = _padding(grid) * grid.spacing
+    return Grid(replace(grid.box, extent=grid.box.extent + 2 * width), grid.spacing)
+
+
+def _padding(grid: Grid) -> int:
+    return max(_MIN_PADDING, math.ceil(_NEAR_WIDTH * grid.shape[0]))
 
 
 def _cutoff(box: Box, along: np.ndarray, width: float) -> np.ndarray:

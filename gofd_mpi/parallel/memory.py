@@ -4,7 +4,7 @@ import os
 import re
 import resource
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +15,12 @@ from gofd_mpi.parallel.runtime import MPI
 
 #: The measured resident size of a rank once Python, MPI, PETSc and SciPy are loaded, roughly.
 BASELINE_BYTES = 100 * 2**20
+# A peak may exceed its estimate by this factor, so a run is admitted only with that much room. With
+# less, runs near their limit would exceed it; with more, runs that fit would be refused.
+_MARGIN = 1.2
+
+#: This announces a rank's temporary bytes and their purpose, and raises if they do not fit.
+Reserve = Callable[[float, str], None]
 
 _UNITS = "KMGTPE"
 
@@ -71,16 +77,51 @@ class MemoryLimit:
         return cls(per_rank, source)
 
     def allows(self, size: float) -> bool:
-        """Return whether a rank can hold `size` bytes on top of the baseline."""
-        return BASELINE_BYTES + size <= self.per_rank
+        """Return whether a rank can hold an estimated `size` bytes on top of the baseline."""
+        return _needed(size) <= self.per_rank
 
     def require(self, size: float, what: str, remedy: str) -> None:
         """Refuse `what` unless `size` bytes fit. Every rank must pass the same size."""
         if not self.allows(size):
             raise ResourceError(
-                f"{what} needs about {format_size(BASELINE_BYTES + size)} of memory per rank, but "
+                f"{what} needs about {format_size(_needed(size))} of memory per rank, but "
                 f"each has {format_size(self.per_rank)} ({self.source}). {remedy}"
             )
+
+
+class Ledger:
+    """The estimated bytes of one rank beyond the baseline, as a set-up and its solves go on.
+
+    Attributes
+    ----------
+    held : float
+        What the latest admitted problem holds throughout.
+    peak : float
+        The most that has been admitted or reserved.
+    """
+
+    def __init__(self, limit: MemoryLimit) -> None:
+        self.limit = limit
+        self.held = 0.0
+        self.peak = 0.0
+
+    def admit(self, held: float, peak: float, what: str, remedy: str) -> None:
+        """Refuse a problem whose `peak` does not fit, or else enter it in place of the last."""
+        self.limit.require(peak, what, remedy)
+        self.held = held
+        self.peak = max(self.peak, peak)
+
+    def reserve(self, size: float, what: str) -> None:
+        """Refuse temporary bytes that do not fit beside the problem.
+
+        This does not communicate, so sizes that differ between ranks need `fail_together`.
+        """
+        remedy = f"Allow more memory, or use a coarser mesh or a smaller {option('max_levels')}"
+        self.admit(self.held, self.held + size, what, remedy)
+
+
+def _needed(size: float) -> float:
+    return _MARGIN * (BASELINE_BYTES + size)
 
 
 def _read(path: str | Path) -> str:

@@ -1,7 +1,7 @@
 """The memory that a discretisation will need, known before anything large is allocated."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,11 +9,14 @@ from gofd_mpi.common.messages import option
 from gofd_mpi.errors import ResourceError
 from gofd_mpi.lattice.convolution import toeplitz_periods
 from gofd_mpi.lattice.decomposition import Decomposition
+from gofd_mpi.lattice.exterior import widened
+from gofd_mpi.lattice.grid import Grid
 from gofd_mpi.lattice.overlay import Overlay
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import collective
-from gofd_mpi.parallel.memory import MemoryLimit
+from gofd_mpi.parallel.memory import Ledger, MemoryLimit
 from gofd_mpi.parallel.runtime import PETSc
+from gofd_mpi.planning.footprint import Footprint
 from gofd_mpi.planning.needs import Needs
 from gofd_mpi.planning.options import Options
 
@@ -26,6 +29,7 @@ _BYTES_PER_STENCIL_ENTRY = 33
 _BYTES_PER_NESTED_SAMPLE = 80
 _BYTES_PER_PATCH_POINT = 40
 _BYTES_PER_LARGEST_PATCH_POINT = 60
+_BYTES_PER_WIDE_POINT = 16
 _NESTED_IMBALANCE = 1.1
 _PARALLEL_OVERHEAD = 1.1  # Several ranks also hold ghosts, and the buffers of their messages.
 _IMBALANCE = 1.2  # The busiest tile's cells, with its ghosts, over its share of the mesh.
@@ -36,56 +40,49 @@ _STENCIL_ROOM = 1.25  # This is derived: a factor with one level of fill has 32 
 
 @dataclass(frozen=True)
 class Budget:
-    """What a mesh needs on a grid, beside what a rank may have."""
+    """What a mesh needs on a grid, beside what a rank may have.
+
+    The vertices stand for the `unknowns` until the space is known.
+    """
 
     dim: int
     cells: int
+    unknowns: int
     measure: float
     ranks: int
     needs: Needs
     options: Options
-    limit: MemoryLimit
+    footprint: Footprint
+    ledger: Ledger
 
     @classmethod
     @collective
-    def of(cls, mesh: LocalMesh, needs: Needs, options: Options) -> "Budget":
+    def of(cls, mesh: LocalMesh, needs: Needs, options: Options, footprint: Footprint) -> "Budget":
         """Return the budget of a mesh on its own ranks."""
-        limit = MemoryLimit.of(mesh.comm, options.max_memory)
-        return cls(mesh.dim, mesh.num_cells, mesh.measure, mesh.comm.size, needs, options, limit)
+        sizes = mesh.dim, mesh.num_cells, mesh.num_vertices, mesh.measure, mesh.comm.size
+        ledger = Ledger(MemoryLimit.of(mesh.comm, options.max_memory))
+        return cls(*sizes, needs, options, footprint, ledger)
+
+    @property
+    def limit(self) -> MemoryLimit:
+        return self.ledger.limit
 
     @property
     def max_points(self) -> float:
         """No overlay with more points than this can fit."""
         return self.ranks * self.limit.per_rank / _BYTES_PER_PATCH_POINT
 
+    def with_footprint(self, footprint: Footprint) -> "Budget":
+        """Return the budget of another problem on the same mesh, which shares the ledger."""
+        return replace(self, footprint=footprint)
+
     def bytes_per_rank(self, overlay: Overlay) -> float:
         """Estimate the largest rank's peak, beyond what it holds at start-up."""
-        grid = overlay.grid
-        shape = overlay.grid.shape
-        decomposition = Decomposition.choose(self.options.decomposition, shape, self.ranks)
-        slab_fraction = decomposition.largest_share(shape)
-        mesh_fraction = min(1.0, slab_fraction * (1 if self.ranks <= 2 else _IMBALANCE))
-
-        per_point = _BYTES_PER_SAMPLE[self.dim] + self.needs.bytes_per_sample
-        if self.options.preconditioner.startswith("sparse"):
-            per_point += _BYTES_PER_STENCIL_ENTRY * 3**self.dim
-        boxes = 0.0
-        if overlay.finer:
-            per_point += _BYTES_PER_NESTED_SAMPLE
-            mesh_fraction = min(1.0, _NESTED_IMBALANCE / self.ranks)
-            boxes = _BYTES_PER_PATCH_POINT * (overlay.points - grid.size) / self.ranks
-            boxes += _BYTES_PER_LARGEST_PATCH_POINT * overlay.largest_box
-        sparse = _BYTES_PER_CELL[self.dim] * self.cells + per_point * self._samples(overlay)
-        sparse *= mesh_fraction * (_PARALLEL_OVERHEAD if self.ranks > 1 else 1)
-        transforms = (
-            _BYTES_PER_BOX_POINT[self.dim] * math.prod(toeplitz_periods(shape)) / 2**self.dim
-        )
-        transforms *= slab_fraction if self.dim > 1 else 1  # One line cannot be shared.
-        return (
-            sparse
-            + boxes
-            + max(transforms, self.options.make_kernel().peak_bytes(shape, self.ranks))
-        )
+        if not self.footprint.has_wide_grid:
+            return self._held_bytes(overlay)
+        wide = widened(overlay.grid)
+        values = _BYTES_PER_WIDE_POINT * wide.size * self._slab_fraction(wide)
+        return self._held_bytes(overlay) + values + self._transform_bytes(wide)
 
     def fits(self, overlay: Overlay) -> bool:
         """Return whether the memory and the integers suffice for a grid."""
@@ -95,6 +92,8 @@ class Budget:
         """Refuse a grid that is too large."""
         grid = overlay.grid
         what = f"a grid of {grid} = {float(grid.size):.3g} points on {self.cells:,} cells"
+        if self.footprint.causes:
+            what += f", with {' and '.join(self.footprint.causes)},"
         remedy = f"Use a larger {option('spacing')}, a coarser mesh, or more nodes"
         if self.options.spacing != "auto":
             remedy = f"Use {option('spacing', 'auto')} or a larger one, or more nodes"
@@ -106,9 +105,39 @@ class Budget:
             kernel = self.options.make_kernel().peak_bytes(grid.shape, self.ranks)
             sampling = f"a kernel with {option('kernel_points')} = {points:,} on {what}"
             self.limit.require(kernel, sampling, f"Use fewer {option('kernel_points')}")
-        self.limit.require(self.bytes_per_rank(overlay), what, remedy)
+        self.ledger.admit(self._held_bytes(overlay), self.bytes_per_rank(overlay), what, remedy)
         if cause := self._overflow(overlay):
             raise ResourceError(f"{what} {cause}")
+
+    def _held_bytes(self, overlay: Overlay) -> float:
+        grid = overlay.grid
+        footprint = self.footprint
+        mesh_fraction = min(1.0, self._slab_fraction(grid) * (1 if self.ranks <= 2 else _IMBALANCE))
+        per_sample = _BYTES_PER_SAMPLE[self.dim] + self.needs.bytes_per_sample
+        if self.options.preconditioner.startswith("sparse"):
+            per_sample += _BYTES_PER_STENCIL_ENTRY * 3**self.dim
+        boxes = 0.0
+        if overlay.finer:
+            per_sample += _BYTES_PER_NESTED_SAMPLE
+            mesh_fraction = min(1.0, _NESTED_IMBALANCE / self.ranks)
+            boxes = _BYTES_PER_PATCH_POINT * (overlay.points - grid.size) / self.ranks
+            boxes += _BYTES_PER_LARGEST_PATCH_POINT * overlay.largest_box
+        shared = (_BYTES_PER_CELL[self.dim] + footprint.per_cell) * self.cells
+        shared += footprint.per_unknown * self.unknowns
+        shared += (per_sample + footprint.per_sample) * self._samples(overlay)
+        shared *= mesh_fraction * (_PARALLEL_OVERHEAD if self.ranks > 1 else 1)
+        return footprint.fixed + shared + boxes + self._transform_bytes(grid)
+
+    def _slab_fraction(self, grid: Grid) -> float:
+        decomposition = Decomposition.choose(self.options.decomposition, grid.shape, self.ranks)
+        return decomposition.largest_share(grid.shape)
+
+    def _transform_bytes(self, grid: Grid) -> float:
+        """Return the peak of a convolution on one grid, or that of its kernel if that is more."""
+        box_points = math.prod(toeplitz_periods(grid.shape)) / 2**self.dim
+        fraction = self._slab_fraction(grid) if self.dim > 1 else 1  # One line cannot be shared.
+        kernel = self.options.make_kernel().peak_bytes(grid.shape, self.ranks)
+        return max(_BYTES_PER_BOX_POINT[self.dim] * box_points * fraction, kernel)
 
     def _samples(self, overlay: Overlay) -> float:
         grid = overlay.grid
@@ -129,6 +158,7 @@ class Budget:
                 "overflows 32-bit indices in the sparse preconditioner. Use more ranks, "
                 f"{option('preconditioner', 'circulant')}, or a 64-bit PETSc"
             )
-        if max(toeplitz_periods(grid.shape)) > _MPI_COUNT_LIMIT:
+        largest = widened(grid) if self.footprint.has_wide_grid else grid
+        if max(toeplitz_periods(largest.shape)) > _MPI_COUNT_LIMIT:
             return "has an axis too long for MPI and FFTW, even with a 64-bit PETSc"
         return None

@@ -19,6 +19,7 @@ from gofd_mpi.parallel.collective import collective, global_sum
 from gofd_mpi.planning.balance import samples_by_cell
 from gofd_mpi.planning.budget import Budget
 from gofd_mpi.planning.demand import SPACING, asking_for, spacings_by_cells
+from gofd_mpi.planning.footprint import PLAIN, Footprint
 from gofd_mpi.planning.levels import MAX_HALVINGS, Ladder, ramp_points
 from gofd_mpi.planning.needs import Needs
 from gofd_mpi.planning.options import Options
@@ -82,9 +83,11 @@ class Plan:
 
 
 @collective
-def make_plan(mesh: LocalMesh, needs: Needs, options: Options) -> Plan:
+def make_plan(
+    mesh: LocalMesh, needs: Needs, options: Options, footprint: Footprint = PLAIN
+) -> Plan:
     """Choose the overlay for a mesh."""
-    grids = grid_range(mesh, needs, options)
+    grids = grid_range(mesh, needs, options, footprint)
     bare = grids.mesh.with_fields()
     one_grid = Plan(
         bare, Overlay(grids.first), grids, _first_remedy(options), options.allows_levels

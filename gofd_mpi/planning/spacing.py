@@ -13,6 +13,7 @@ from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.mesh.splitting import split_pinned
 from gofd_mpi.parallel.collective import collective, global_min, global_quantile, global_sum
 from gofd_mpi.planning.budget import Budget
+from gofd_mpi.planning.footprint import Footprint
 from gofd_mpi.planning.needs import Needs
 from gofd_mpi.planning.options import Options
 
@@ -85,11 +86,13 @@ class GridRange:
 
 
 @collective
-def grid_range(input_mesh: LocalMesh, needs: Needs, options: Options) -> GridRange:
+def grid_range(
+    input_mesh: LocalMesh, needs: Needs, options: Options, footprint: Footprint
+) -> GridRange:
     """Apply the options' rule for the spacing."""
     mesh = split_pinned(input_mesh)
     rule = options.spacing
-    budget = Budget.of(mesh, needs, options)
+    budget = Budget.of(mesh, needs, options, footprint)
     box = _grid_box(mesh, needs.rotates_grid)
     resolves = True
     if not isinstance(rule, str):

@@ -125,6 +125,7 @@ class Record:
         largest = _largest(comm, counts)
         means = global_sum(comm, list(counts.values())) / comm.size
         sent = discretisation.grid_operator.bytes_sent + self._preconditioner.bytes_sent
+        estimate = {"peak": discretisation.budget.ledger.peak}
         notices = [d.text for d in self.diagnostics if d.concern is Concern.NOTICE]
         return Report(
             problem=self._kind,
@@ -150,9 +151,7 @@ class Record:
             warnings=[d.text for d in self.diagnostics if d.concern is not Concern.NOTICE],
             options=asdict(options) | self._equation.options() | results.pop("options", {}),
             peak_memory_bytes=int(largest["memory"]),
-            estimated_memory_bytes=int(
-                BASELINE_BYTES + discretisation.budget.bytes_per_rank(overlay)
-            ),
+            estimated_memory_bytes=int(BASELINE_BYTES + _largest(comm, estimate)["peak"]),
             bytes_sent_per_iteration=int(_largest(comm, {"sent": sent})["sent"]),
             imbalance={k: float(largest[k] / mean) for k, mean in zip(counts, means, strict=True)},
             seconds=_largest(comm, own),

@@ -28,6 +28,7 @@ from gofd_mpi.parallel.collective import (
 from gofd_mpi.parallel.log import Heartbeat
 from gofd_mpi.parallel.runtime import MPI, PETSc, start_petsc
 from gofd_mpi.parallel.stopping import deferring_interrupts
+from gofd_mpi.planning.footprint import Footprint
 from gofd_mpi.solvers.linear import LinearSolver
 from gofd_mpi.solvers.user_options import apply_user_options
 
@@ -71,6 +72,13 @@ def load_slepc(comm: MPI.Comm) -> Any:
     return SLEPc
 
 
+def search_space(count: int) -> Footprint:
+    """Return the memory of the search for this many eigenvalues: vectors, and dense matrices."""
+    block = max(count + _EXTRA_VECTORS, _MIN_BLOCK)
+    per_row = 8 * _VECTORS_PER_EIGENVALUE * block
+    return Footprint(fixed=per_row * 2 * _BLOCKS * block, per_unknown=per_row)
+
+
 @collective
 def lowest_eigenpairs(solver: LinearSolver, count: int, guesses: Sequence[PETSc.Vec]) -> Spectrum:
     """Return the lowest eigenpairs of the solver's matrix. The run's context frees the vectors."""
@@ -81,14 +89,6 @@ def lowest_eigenpairs(solver: LinearSolver, count: int, guesses: Sequence[PETSc.
             f"k = {count} exceeds the {unknowns} unknowns; use a finer mesh ({option('refine')})"
         )
     block = max(count + _EXTRA_VECTORS, _MIN_BLOCK)
-    budget = discretisation.budget
-    length = unknowns / solver.comm.size + 2 * _BLOCKS * block
-    budget.limit.require(
-        budget.bytes_per_rank(discretisation.samples.overlay)
-        + 8 * _VECTORS_PER_EIGENVALUE * block * length,
-        f"finding {count} eigenvalues",
-        f"Use a smaller {option('k')}, a coarser mesh, or more nodes",
-    )
     vectors = [discretisation.vector() for _ in range(count)]
     residuals: list[float] = []
     if unknowns < 3 * _BLOCKS * block:  # There are too few for the search space.

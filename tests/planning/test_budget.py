@@ -1,7 +1,6 @@
 """The estimate of memory, against the peak that a process of its own reaches."""
 
 import json
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,9 +11,10 @@ from gofd_mpi.errors import ResourceError
 from gofd_mpi.lattice.grid import Box, Grid
 from gofd_mpi.lattice.overlay import Overlay
 from gofd_mpi.operators.fractional import Riesz
-from gofd_mpi.parallel.memory import BASELINE_BYTES
+from gofd_mpi.parallel.memory import BASELINE_BYTES, Ledger, MemoryLimit
 from gofd_mpi.parallel.runtime import PETSc
 from gofd_mpi.planning.budget import Budget
+from gofd_mpi.planning.footprint import PLAIN
 from gofd_mpi.planning.options import Options
 
 
@@ -45,10 +45,10 @@ def test_a_stencil_that_would_wrap_the_indices_is_refused():
 
     def admit(ranks, preconditioner):
         options = Options(preconditioner=preconditioner)
-        limit = SimpleNamespace(require=lambda *_: None)
-        Budget(3, 1000, grid.box.measure, ranks, Basis(Riesz(0.5)).needs, options, limit).admit(
-            Overlay(grid)
-        )
+        ledger = Ledger(MemoryLimit(np.inf, "no limit"))
+        needs = Basis(Riesz(0.5)).needs
+        budget = Budget(3, 1000, 200, grid.box.measure, ranks, needs, options, PLAIN, ledger)
+        budget.admit(Overlay(grid))
 
     admit(1, "circulant")
     admit(2, "sparse")
