@@ -1,5 +1,7 @@
 """The references, the judge and the worker of scripts/check_random.py."""
 
+import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -89,11 +91,19 @@ def test_the_reference_follows_known_evolutions(s):
     assert np.allclose(stepped, line.evolve_linear(u, 2), rtol=0, atol=2e-3)
 
 
+def test_the_reference_follows_a_decay_by_fifteen_orders_and_back():
+    line = Interval(0.5, h=0.04)
+    there_and_back = Nonlinearity("30*U*(T<1.1)-30*U*(T>1.1)")
+    stepped = line.evolve("1-X**2", "0", there_and_back, [1.1, 2.2], smallest=1e-18)
+    assert np.allclose(stepped, line.evolve_linear("1-X**2", 2.2), rtol=0, atol=5e-4)
+
+
 ANSWER = Answer("u(points)", np.ones(2), np.zeros((2, 1)), np.ones(2))
 RESOLVED = Case("", ANSWER)
 ROUGH = Case("", ANSWER, frozenset([Cause.SOURCE]))
 IMPOSSIBLE = Case("", None, frozenset([Cause.QUENCHING]))
 UNCERTAIN = Case("", Answer("u.values", np.ones(2), uncertainty=0.3))
+BOUNDED = Case("", Answer("u.values", np.ones(2), ceiling=3), frozenset([Cause.SOURCE]))
 TRUE = "the mesh does not resolve f near (0.3)"
 UNRELATED = "the mesh does not resolve the obstacle near (0.3)"
 
@@ -110,6 +120,8 @@ UNRELATED = "the mesh does not resolve the obstacle near (0.3)"
         (ROUGH, Outcome(np.full(2, 1.25)), Verdict.FAILED),
         (ROUGH, Outcome(np.full(2, 1.25), [UNRELATED]), Verdict.FAILED),
         (ROUGH, Outcome(np.full(2, 1.25), [UNRELATED, TRUE]), Verdict.WARNED),
+        (BOUNDED, Outcome(np.full(2, 2.0), [TRUE]), Verdict.WARNED),
+        (BOUNDED, Outcome(np.full(2, 9.0), [TRUE]), Verdict.FAILED),
         (IMPOSSIBLE, Outcome(refusal="u quenches near t = 0.07"), Verdict.REFUSED),
         (IMPOSSIBLE, Outcome(refusal="u blows up near t = 0.07"), Verdict.FAILED),
         (IMPOSSIBLE, Outcome(), Verdict.FAILED),
@@ -126,3 +138,25 @@ def test_a_seed_always_gives_the_same_program():
     for family in FAMILIES:
         assert draw_case(family, 1).program == draw_case(family, 1).program
         assert draw_case(family, 1).program != draw_case(family, 2).program
+
+
+@pytest.mark.slow
+def test_a_worker_that_hangs_or_dies_is_replaced():
+    script = """if True:
+        from random_cases.judge import Case
+        from random_cases.worker import Worker
+
+        worker = Worker(timeout=0.1)
+        print(worker.run(Case("while True: pass", None)).fault)
+        worker.timeout = 120
+        for program in ["import os; os._exit(3)", "1 / 0"]:
+            print(worker.run(Case(program, None)).fault)
+        worker.close()
+    """
+    command = [sys.executable, "-c", script]
+    result = subprocess.run(command, cwd=SCRIPTS, env=os.environ, capture_output=True, text=True)
+    assert result.stdout.splitlines() == [
+        "did not end in 0.1 s",
+        "the process died",
+        "raised ZeroDivisionError: division by zero",
+    ]

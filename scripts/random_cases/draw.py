@@ -19,6 +19,10 @@ Item = TypeVar("Item")
 
 PREAMBLE = "import gofd_mpi as gofd; from numpy import *; from scipy.special import hyp1f1"
 
+# An iteration that stops far from the solution finds a huge ∂N/∂u there, and may warn of a layer.
+# A true layer overshoots by less than its own height, so it cannot excuse such a result.
+_MAX_OVERSHOOT = 3
+
 
 @dataclass(frozen=True)
 class Field:
@@ -57,6 +61,7 @@ class Draw:
         self.unit = self.log_uniform(1e-12, 1e12) if self.chance(0.6) else 1.0
         self.time = self.length ** (2 * self.s)
         self.causes: set[Cause] = set()
+        self.largest_datum = 0.0  # Of u0 and the exterior data, where they may exceed u.
         self._arguments: dict[str, str] = {}
 
     def chance(self, probability: float) -> bool:
@@ -165,9 +170,13 @@ class Draw:
         self, points: np.ndarray, weights: np.ndarray, values: np.ndarray, floor: float = 0.0
     ) -> Answer:
         """Return the answer that is this function of the unit problem."""
-        return Answer(
+        answer = Answer(
             "u(points)", self.unit * values, self.physical(points), weights, self.unit * floor
         )
+        if "nonlinear" not in self._arguments or self.causes != {Cause.REACTION}:
+            return answer
+        size = max(abs(values).max(), floor, self.largest_datum)
+        return replace(answer, ceiling=_MAX_OVERSHOOT * self.unit * size)
 
     def case(self, driver: str, answer: Answer | None) -> Case:
         arguments = "".join(f", {name}={text}" for name, text in self._arguments.items())

@@ -32,7 +32,7 @@ class Cause(Enum):
     WAVE = r"resolve .*\b(waves?|wavelength|oscillat\w+)\b"
     RESONANCE = r"close to minus an eigenvalue|resonan"
     FIXED_STEP = r"\bdt\b"
-    BLOW_UP = r"blows? up|blow-up"
+    BLOW_UP = r"blow(s|ing)?[ -]up"
     QUENCHING = r"quench"
     NO_SOLUTION = r"no solution"
     MASKED = r"\bmask"
@@ -45,7 +45,8 @@ class Answer:
 
     The error is √(Σ w (v − values)²) over the larger of √(Σ w values²) and the `floor`. Without
     `weights` it is the largest of |v − values| over the larger of |values| and the floor.
-    `uncertainty` is the reference's own error in that measure.
+    `uncertainty` is the reference's own error in that measure. No warning excuses a value beyond
+    ±`ceiling`.
     """
 
     quantity: str
@@ -55,6 +56,7 @@ class Answer:
     floor: float = 0.0
     uncertainty: float = 0.0
     silent_error: float = SILENT_ERROR
+    ceiling: float = np.inf
 
     def error(self, values: np.ndarray) -> float:
         difference = np.ravel(values) - self.values
@@ -113,6 +115,11 @@ def judge(case: Case, outcome: Outcome) -> tuple[Verdict, str]:
         return Verdict.FAILED, f"refused without a true cause: {outcome.refusal}"
     answer = case.answer
     said = "; ".join(outcome.warnings)
+    if answer and not abs(outcome.values).max() <= answer.ceiling:
+        return (
+            Verdict.FAILED,
+            f"error {answer.error(outcome.values):.3g}, beyond any excuse. {said}",
+        )
     if any(map(is_true, outcome.warnings)) and not _is_accurate(case, outcome):
         return Verdict.WARNED, said
     if answer is None:

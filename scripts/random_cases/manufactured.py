@@ -36,13 +36,13 @@ def ball_heat(draw: Draw) -> Case:
     factor = f"(0.7+0.5*sin({frequency}*T))"
     f = f"{0.5 * frequency}*cos({frequency}*T)*{shape}+{factor}*{image}"
     draw.give_time("t_end", t_end)
-    if draw.chance(0.5):
+    if draw.dim == 2 and draw.chance(0.6):  # In 3D the kinks that N gives f take too long.
         nonlinear = terms.monotone(draw, root=False)
         f += "+" + nonlinear.of(f"{factor}*{shape}")
         draw.give("nonlinear", Field(nonlinear.formula))
         _note_nonlinear(draw, nonlinear, np.linspace(0, 1.8, 100))
     if draw.dim == 3 or draw.chance(0.5):
-        draw.give_time("dt", t_end / 20)
+        draw.give_time("dt", t_end / 15)
     draw.give("u0", Field(f"0.7*{shape}", 0.3))
     draw.give("f", Field(f))
     return draw.case("heat", _on_ball(draw, f"{0.7 + 0.5 * np.sin(frequency * t_end)}*{shape}"))

@@ -69,6 +69,7 @@ def semilinear(draw: Draw) -> Case:
         exterior = draw.choice([Field(f"{size}"), Field(f"{size}*(X<0)")])
         f = draw.choice([f, _NONE])
         draw.give("exterior", exterior)
+        draw.largest_datum = size
     draw.give("f", f, Cause.SOURCE)
     terms.give_nonlinear(draw, nonlinear)
 
@@ -122,7 +123,8 @@ def eigen(draw: Draw) -> Case:
     elif kind == "well":
         c = -draw.log_uniform(0.03, 10) * terms.rough(draw)
     else:
-        c = draw.log_uniform(1, 1e8) * terms.rough(draw)
+        # So large a factor would magnify the error in the tails of a `Solution`.
+        c = replace(draw.log_uniform(1, 1e8) * terms.rough(draw), solution=None)
     _give_reaction(draw, c)
     draw.give_text("k", str(k))
     fine, coarse = (Interval(draw.s, c.formula, c.features, 0.01, n).modes()[0][:k] for n in (1, 2))
@@ -163,6 +165,8 @@ def heat_linear(draw: Draw) -> Case:
         draw.give("f", source, Cause.SOURCE)
     if kind != "undefined" and draw.chance(0.3):
         draw.give_time("dt", t_end / 100)
+        if kind == "pulse":
+            draw.causes.add(Cause.FIXED_STEP)
 
     def solve(line: Interval) -> np.ndarray:
         return line.evolve_linear(u0.formula, t_end, f.formula, rate, times)
@@ -180,6 +184,7 @@ def heat_stiff(draw: Draw) -> Case:
     f = draw.choice([_NONE, terms.smooth(draw)])
     draw.give_time("t_end", t_end)
     draw.give("u0", u0)
+    draw.largest_datum = size
     draw.give("f", f, Cause.SOURCE)
     draw.give("nonlinear", Field(nonlinear.formula))
     rate = slope(nonlinear, np.linspace(0, size, 200), 0).max()
@@ -199,7 +204,7 @@ def heat_stiff(draw: Draw) -> Case:
 
 def heat_regrowth(draw: Draw) -> Case:
     """u decays by many orders of magnitude, and then grows back, linearly or logistically."""
-    draw.use_ball(1, 0.01)
+    draw.use_ball(1, 0.02)
     u0 = _start(draw)
     rate = draw.log_uniform(5, 40)
     decay = draw.uniform(5, 35)
@@ -213,8 +218,6 @@ def heat_regrowth(draw: Draw) -> Case:
     draw.give_time("t_end", t_end)
     draw.give("u0", u0)
     draw.give("nonlinear", Field(nonlinear.formula))
-    # The errors of the steps add up, as documented, and here there are thousands of them.
-    draw.give_text("time_tol", "1e-6")
 
     def solve(line: Interval) -> np.ndarray:
         if not logistic:

@@ -35,7 +35,7 @@ class Worker:
     """A child process, which starts when it is first needed."""
 
     def __init__(self, timeout: float) -> None:
-        self._timeout = timeout
+        self.timeout = timeout
         self._process: multiprocessing.process.BaseProcess | None = None
 
     def run(self, case: Case) -> Outcome:
@@ -47,9 +47,9 @@ class Worker:
             theirs.close()
         try:
             self._pipe.send(case)
-            if self._pipe.poll(self._timeout):
+            if self._pipe.poll(self.timeout):
                 return self._pipe.recv()
-            fault = f"did not end in {self._timeout:g} s"
+            fault = f"did not end in {self.timeout:g} s"
         except (EOFError, OSError):
             fault = "the process died"
         self._process.kill()
