@@ -29,7 +29,7 @@ def apply(mesh: Mesh, s: float, u: DataLike, **options: Any) -> Solution:
     s : float
         The order lies strictly between 0 and 1.
     u : number, expression, callable on (n, d) points, Solution, or rank 0's value for each vertex
-        It is sampled inside the mesh.
+        It is sampled inside the mesh. A `Solution` with exterior data keeps its values outside.
     **options
         These are those of `solve`, except for `c`.
 

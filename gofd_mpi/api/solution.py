@@ -16,8 +16,8 @@ from gofd_mpi.api.points import Points
 from gofd_mpi.common import arguments
 from gofd_mpi.data.base import DataLike
 from gofd_mpi.data.exterior import Exterior
-from gofd_mpi.data.fields import Distributed
 from gofd_mpi.data.formulas import point_function
+from gofd_mpi.data.solutions import Distributed
 from gofd_mpi.errors import InputError
 from gofd_mpi.io import write as output
 from gofd_mpi.io.write.destination import PathLike

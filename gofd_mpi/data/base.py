@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gofd_mpi.data.density import Density
+from gofd_mpi.data.rough import Integrand, Integrator
 from gofd_mpi.discretisation.discretise import Discretisation
 from gofd_mpi.discretisation.ghosted import GhostedMesh
 from gofd_mpi.discretisation.samples import Samples
@@ -61,13 +62,24 @@ class Data(ABC):
         """Return the values at this rank's samples. With `finite`, any other value is an error."""
         return self.at_points(samples.comm, samples.positions())
 
+    def integrand(self, discretisation: Discretisation) -> Integrand | None:
+        """Return the data as a function that each rank can gauge on its cells by itself.
+
+        None means that they have no detail within the cells, and so need only be sampled.
+        """
+        return None
+
     def density(self, discretisation: Discretisation, t: float = 0.0) -> Density:
         """Return the data as a source, ready to be loaded."""
-        return Density(self.at_samples(discretisation.samples, t))
+        values = self.at_samples(discretisation.samples, t)
+        f = self.integrand(discretisation)
+        return Integrator(discretisation).density(f, values, t) if f else Density(values)
 
     def coefficient(self, discretisation: Discretisation) -> Density:
         """Return the data as a coefficient of u, which has values at the samples and no loads."""
-        return Density(self.at_samples(discretisation.samples))
+        values = self.at_samples(discretisation.samples)
+        c = self.integrand(discretisation)
+        return Integrator(discretisation).reaction(c, values) if c else Density(values)
 
     def densities(self, discretisation: Discretisation) -> Callable[[float], Density]:
         """Return `density` as a function of time, having done once what all times share."""

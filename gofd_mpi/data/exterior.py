@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NoReturn
 
@@ -12,8 +12,8 @@ from gofd_mpi.common import arguments
 from gofd_mpi.common.messages import Concern, Diagnostic, option
 from gofd_mpi.data.base import DataLike
 from gofd_mpi.data.callables import UserFunction
-from gofd_mpi.data.fields import Distributed
 from gofd_mpi.data.formulas import PointFunction, point_function
+from gofd_mpi.data.solutions import Distributed, LocalCopy, SolutionFunction, parts_of
 from gofd_mpi.errors import InputError
 from gofd_mpi.lattice.grid import Box
 from gofd_mpi.mesh.local import LocalMesh
@@ -59,12 +59,16 @@ class Exterior:
             return None
         if isinstance(g, Distributed) and mesh.comm.size > 1:
             raise InputError(f"{option('exterior')} cannot be a solution on several ranks")
+        if isinstance(g, Distributed) and parts_of(g)[0].mesh.dim == mesh.dim:
+            g = LocalCopy(g)
         lower, upper = mesh.bounds
         centre = (lower + upper) / 2
         diagonal = float(np.linalg.norm(upper - lower))
         reach = global_max(mesh.comm, np.linalg.norm(mesh.points - centre, axis=1))
         with fail_together(mesh.comm):
             function = point_function("exterior", g, mesh.dim, constants)
+            if isinstance(g, LocalCopy):
+                function = SolutionFunction("exterior", g)
             if radius is None:
                 radius = _DEFAULT_RADIUS * diagonal
             radius = arguments.positive("exterior_radius", radius, below=1e15 * diagonal)
@@ -146,7 +150,7 @@ class Exterior:
     @collective
     def diagnose(self, comm: MPI.Comm, operator: Operator, box: Box) -> tuple[Diagnostic, ...]:
         """Warn if the data grow so fast that the problem may have no solution."""
-        size = replace(self.g, evaluate=lambda x: abs(self.g(x)), constant=None)
+        size = PointFunction(self.g.name, lambda x: abs(self.g(x)))
         if self.radius < _MIN_RADIUS_FOR_GROWTH * np.linalg.norm(box.extent):
             return ()
         with fail_together(comm):

@@ -1,6 +1,5 @@
-"""Data that are spread over the ranks: values by vertex, and earlier solutions."""
+"""Data that are given by vertex."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -40,21 +39,3 @@ class VertexField(Data):
 
     def _alone(self) -> LocalMesh:
         return self.mesh.with_fields(v=self.mesh.fields[self.key])
-
-
-class Distributed(ABC):
-    """A function that is spread over the ranks, which must all evaluate it together."""
-
-    @abstractmethod
-    def __call__(self, points: np.ndarray) -> np.ndarray: ...
-
-
-@dataclass(frozen=True, eq=False)
-class EarlierSolution(Data):
-    """A `Distributed` function, on any mesh."""
-
-    name: str
-    solution: Distributed
-
-    def at_points(self, comm: MPI.Comm, points: np.ndarray) -> np.ndarray:
-        return self.solution(points)

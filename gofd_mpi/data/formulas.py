@@ -16,7 +16,7 @@ from gofd_mpi.common.separation import separate
 from gofd_mpi.data.base import Data, DataLike, real_array, require_finite
 from gofd_mpi.data.callables import UserFunction
 from gofd_mpi.data.density import Density
-from gofd_mpi.data.rough import Integrator
+from gofd_mpi.data.rough import Integrand
 from gofd_mpi.discretisation.discretise import Discretisation
 from gofd_mpi.discretisation.ghosted import GhostedMesh
 from gofd_mpi.discretisation.samples import Samples
@@ -113,14 +113,13 @@ class PointFunction(Data):
             values = self.sample(samples.positions(), samples.spacing, t)
         return values
 
-    def density(self, discretisation: Discretisation, t: float = 0.0) -> Density:
-        samples = discretisation.samples
-        if self.constant is not None:
-            return Density(np.broadcast_to(self.constant, samples.count))
-        return Integrator(discretisation).density(self, self.at_samples(samples, t), t)
+    def integrand(self, discretisation: Discretisation) -> Integrand | None:
+        return self if self.constant is None else None
 
-    def coefficient(self, discretisation: Discretisation) -> Density:
-        return Integrator(discretisation).reaction(self, self.at_samples(discretisation.samples))
+    def density(self, discretisation: Discretisation, t: float = 0.0) -> Density:
+        if self.constant is not None:
+            return Density(np.broadcast_to(self.constant, discretisation.samples.count))
+        return super().density(discretisation, t)
 
     def densities(self, discretisation: Discretisation) -> Callable[[float], Density]:
         if self.is_steady:
@@ -149,7 +148,7 @@ class PointFunction(Data):
         values = partial(self, mesh.local.points[: mesh.owned][is_watched], finite=False)
         return SampledPulses(mesh.comm, values, t_end)
 
-    def raised(self, power: float) -> Data | None:
+    def raised(self, power: float) -> "PointFunction | None":
         if self.constant is not None:
             return None
         if self.expression:

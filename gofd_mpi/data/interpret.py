@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from gofd_mpi.data.base import Data, DataLike, real_array
-from gofd_mpi.data.fields import Distributed, EarlierSolution, VertexField
+from gofd_mpi.data.fields import VertexField
 from gofd_mpi.data.formulas import point_function
+from gofd_mpi.data.solutions import Distributed, EarlierSolution
 from gofd_mpi.errors import InputError
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import collective, fail_together

@@ -3,17 +3,27 @@
 With u = G + u₀, the rest u₀ vanishes outside, and solves the usual problem with the source f − A G.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from gofd_mpi.data.base import Data
 from gofd_mpi.data.density import Density
 from gofd_mpi.data.exterior import Exterior
 from gofd_mpi.data.formulas import PointFunction
+from gofd_mpi.data.solutions import (
+    EarlierSolution,
+    LocalCopy,
+    SolutionFunction,
+    is_same_mesh,
+    parts_of,
+)
 from gofd_mpi.data.surroundings import Surroundings
 from gofd_mpi.discretisation.discretise import Discretisation
 from gofd_mpi.discretisation.laplace import harmonic_extension
 from gofd_mpi.discretisation.samples import Samples
+from gofd_mpi.errors import InputError
 from gofd_mpi.lattice.exterior import apply_with_exterior
 from gofd_mpi.parallel.collective import (
     collective,
@@ -79,3 +89,36 @@ def operator_on_lift(
     )
     image = grid_operator.apply_extended(inside - limit, outside, on_base)
     return Density(image.copy(), diagnostics=outside.diagnostics())
+
+
+@collective
+def lift_of(discretisation: Discretisation, u: Data) -> tuple[np.ndarray, Density] | None:
+    """Return G at the samples and A G, if u is a solution with exterior data.
+
+    G equals u outside the domain, which need not be the solution's own.
+    """
+    if not isinstance(u, EarlierSolution):
+        return None
+    function, exterior = parts_of(u.solution)
+    if not exterior:
+        return None
+    samples = discretisation.samples
+    mesh = samples.mesh
+    comm = mesh.comm
+    points = mesh.local.points
+    if function.mesh.dim != mesh.dim:
+        raise InputError(f"{u.name} has {function.mesh.dim}D exterior data, on a {mesh.dim}D mesh")
+    if not is_same_mesh(function.mesh, mesh.without_ghost_cells()):
+        reach = global_max(comm, np.linalg.norm(points - exterior.centre, axis=1))
+        g = SolutionFunction(u.name, LocalCopy(u.solution))
+        exterior = replace(exterior, g=g, radius=max(exterior.radius, reach))
+
+    # The solution's own lift leaves a rest like dist^s, which suits the corrected operator. But if
+    # the boundary cuts through that rest, u is smooth there, and its interpolant is the better G.
+    values = u.at_vertices(mesh)
+    rest = function.without_lift().at_points(points)[0]
+    on_boundary = global_max(comm, abs(rest[mesh.local.on_boundary]))
+    if on_boundary <= _MAX_INTERPOLATION_ERROR * global_max(comm, abs(rest)):
+        values = values - rest
+    inside = samples.hats @ values
+    return inside, operator_on_lift(discretisation, inside, exterior)

@@ -112,7 +112,7 @@ class Gauge(ABC):
     min_depth : int
         The number of subdivisions of a cell before its `variation` is reliable.
     is_proven : bool
-        Whether `variation` gives rigorous bounds.
+        Whether `variation` accounts for what lies between any samples.
     """
 
     min_depth = 0

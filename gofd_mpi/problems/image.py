@@ -5,6 +5,7 @@ import numpy as np
 from gofd_mpi.common.messages import Diagnostic
 from gofd_mpi.data.base import Data
 from gofd_mpi.data.density import Density
+from gofd_mpi.data.lift import lift_of
 from gofd_mpi.equations.adequacy import data_warnings
 from gofd_mpi.equations.equation import Equation
 from gofd_mpi.equations.stiffness import Stiffness
@@ -19,7 +20,10 @@ from gofd_mpi.solvers.linear import LinearSolver
 def apply_operator(
     solver: LinearSolver, equation: Equation, u: Data
 ) -> tuple[MeshFunction, Report]:
-    """Return A u, for u extended by 0, as a piecewise linear function, and the report."""
+    """Return A u, as a piecewise linear function, and the report.
+
+    Outside the domain u is 0, unless it is a solution that has exterior data.
+    """
     equation.require_linear("apply")
     discretisation = solver.discretisation
     space = discretisation.space
@@ -27,14 +31,16 @@ def apply_operator(
     record = Record(solver, equation, "apply")
     with record.solving():
         with discretisation.context.clock.event("operator"):
-            values = u.at_samples(space.samples) / weight.density
-            image = discretisation.at_samples(values)
+            values = u.at_samples(space.samples)
+            lift, of_lift = lift_of(discretisation, u) or (0.0, Density(np.zeros(len(values))))
+            image = discretisation.at_samples((values - lift) / weight.density)
+            image += of_lift.values
         discretisation.context.faults.raise_any()
         # Projecting weight × image fits the image by least squares, and discounts the boundary.
         x = discretisation.vector()
         Density(image * weight.values * weight.density).project(discretisation, x)
         function = MeshFunction(space.mesh.without_ghost_cells(v=space.vertex_values(x)))
-        record.diagnostics += _warnings(solver.stiffness, u, function)
+        record.diagnostics += of_lift.diagnostics + _warnings(solver.stiffness, u, function)
     return function, record.report(function, [], options={"u": u.text})
 
 

@@ -204,6 +204,18 @@ def test_smooth_data_are_only_sampled(f, monkeypatch):
     assert u.l2_error(0) == gofd.solve(ball(2), 0.5, **options).l2_error(0)
 
 
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_spike_at_one_vertex_keeps_most_of_its_mass(dim):
+    mesh = ball(dim)
+    points, cells = mesh.gather()
+    measures = abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])) / math.factorial(dim)
+    with gofd.Solver(mesh, 0.5) as solver:
+        for vertex in np.flatnonzero(np.linalg.norm(points, axis=1) < 0.5)[::7]:
+            mass = measures[(cells == vertex).any(axis=1)].sum() / (dim + 1)
+            u = solver.solve(np.arange(len(points)) == vertex)
+            assert u.integral() == pytest.approx(mass * u1(0.5, points[vertex]), rel=0.1)
+
+
 def poisson(s, point):
     """Return the Poisson kernel of the unit ball, between its centre and a point outside."""
     dim, r = len(point), math.hypot(*point)

@@ -45,6 +45,23 @@ def test_it_undoes_a_solve_up_to_the_boundary():
     assert image.report.problem == "apply"
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize(("f", "g"), [("0", 1), ("1 + x", "exp(-r^2)"), ("1", "x > 0")])
+def test_it_undoes_a_solve_with_exterior_data_on_any_mesh(f, g):
+    u = gofd.solve(gofd.shapes.interval(0.01), 0.5, f, exterior=g, exterior_radius=8)
+    x = np.linspace(-0.4, 0.4, 9)
+    expected = {"0": 0 * x, "1 + x": 1 + x, "1": 1 + 0 * x}[f]
+    for mesh in u.mesh, gofd.shapes.box([-0.6], [0.7], 0.02):
+        assert np.allclose(gofd.apply(mesh, 0.5, u)(x), expected, rtol=0, atol=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.mpi
+def test_a_constant_solution_has_no_image():
+    disk = gofd.shapes.disk()
+    assert gofd.apply(disk, 0.5, gofd.solve(disk, 0.5, f=0, exterior=1)).l2_error(0) < 1e-9
+
+
 def test_with_levels():
     f, peak = gaussian_peak(1, 0.5, 1e-6)
     image = gofd.apply(gofd.Mesh(*graded.peak(1, 1e-6, 0.05)), 0.5, peak)
