@@ -114,7 +114,9 @@ class Inputs(Statement):
             cells = mesh.num_cells * 2.0 ** (mesh.dim * self.refine)
             require_memory(self._limit, mesh.dim, cells, mesh.comm.size)
             mesh = mesh.refine(self.refine)
-        return adapted_for(self.operator, mesh, self._min_height) if self._adapt else mesh
+        if self._adapt:
+            mesh = adapted_for(self.operator, mesh, self._min_height, self.options.max_memory)
+        return mesh
 
     def equation(
         self,

@@ -26,6 +26,7 @@ from gofd_mpi.mesh.local import History, LocalMesh
 from gofd_mpi.mesh.parts import assemble
 from gofd_mpi.mesh.refinement import refine, require_memory
 from gofd_mpi.mesh.repair import clean, from_arrays
+from gofd_mpi.mesh.repair.cleaning import cleaning_bytes
 from gofd_mpi.mesh.repair.raw import from_meshio, is_meshio_mesh
 from gofd_mpi.operators.base import Operator
 from gofd_mpi.operators.fractional import Riesz
@@ -35,6 +36,10 @@ from gofd_mpi.parallel.runtime import MPI
 
 if TYPE_CHECKING:
     import meshio
+
+# The measured peak of adaptation, by dimension. Lower values let it exceed a memory limit, and
+# higher ones refuse a mesh that would fit.
+_ADAPTATION_BYTES_PER_CELL = {1: 600, 2: 850, 3: 2200}
 
 
 @collective
@@ -107,20 +112,8 @@ class Mesh:
         >>> gofd.Mesh.read("square.msh")
         <Mesh: 2D, 25 vertices, 32 cells>
         """
-        h = None if h is None else arguments.positive("h", h)
         comm = MPI.COMM_WORLD if comm is None else comm
-        start = time.perf_counter()
-        remarks = []
-        files = on_root(comm, lambda: files_of(Path(path)))
-        if comm.size > 1 and (file := on_root(comm, lambda: h is None and _in_parts(Path(path)))):
-            try:
-                return cls._wrap(
-                    assemble(comm, partial(read_part, file)).made_since(start, files=files)
-                )
-            except NeedsWholeMesh as reason:
-                remarks = [f"Rank 0 read the whole mesh, as {reason}."]
-        whole = clean_on_root(comm, lambda: read_mesh(Path(path), h), f"{path}: ", remarks)
-        return cls._wrap(whole.made_since(time.perf_counter(), files=files))
+        return cls._wrap(read_within(MemoryLimit.of(comm), path, h, comm))
 
     def refine(self, times: int = 1) -> Mesh:
         """Halve every edge, in parallel.
@@ -256,6 +249,29 @@ def _in_parts(path: Path) -> Path | None:
 
 
 @collective
+def read_within(limit: MemoryLimit, path: PathLike, h: float | None, comm: MPI.Comm) -> LocalMesh:
+    """Read a file as `Mesh.read` does, but refuse a mesh that is too large to repair."""
+    h = None if h is None else arguments.positive("h", h)
+    start = time.perf_counter()
+    remarks = []
+    files = on_root(comm, lambda: files_of(Path(path)))
+    if comm.size > 1 and (file := on_root(comm, lambda: h is None and _in_parts(Path(path)))):
+        try:
+            return assemble(comm, partial(read_part, file)).made_since(start, files=files)
+        except NeedsWholeMesh as reason:
+            remarks = [f"Rank 0 read the whole mesh, as {reason}."]
+
+    def load() -> RawMesh:
+        raw = read_mesh(Path(path), h)
+        remedy = "Allow more memory, or use a coarser mesh"
+        limit.alone().require(cleaning_bytes(raw), f"checking the cells of {path}", remedy)
+        return raw
+
+    whole = clean_on_root(comm, load, f"{path}: ", remarks)
+    return whole.made_since(time.perf_counter(), files=files)
+
+
+@collective
 def clean_on_root(
     comm: MPI.Comm | None,
     load: Callable[[], RawMesh],
@@ -303,10 +319,17 @@ def adapt(mesh: Mesh, s: float, *, min_height: float | None = None) -> Mesh:
 
 
 @collective
-def adapted_for(operator: Operator, mesh: Mesh, min_height: float | None) -> Mesh:
+def adapted_for(
+    operator: Operator, mesh: Mesh, min_height: float | None, max_memory: str | float | None = None
+) -> Mesh:
     """Return the mesh that `adapt` gives, for the solutions of any operator."""
     local = local_mesh_of(mesh)
     min_height = None if min_height is None else arguments.positive("min_height", min_height)
+    MemoryLimit.of(local.comm, max_memory).require(
+        _ADAPTATION_BYTES_PER_CELL[local.dim] * local.num_cells / local.comm.size,
+        f"adapting a mesh of {local.num_cells:,} cells",
+        "Use a coarser mesh, or more nodes",
+    )
     start = time.perf_counter()
     adapted = adaptation.adapt(local, operator.boundary_exponent, min_height)
     return Mesh._wrap(adapted.made_since(start, is_adapted=True))

@@ -12,6 +12,8 @@ from gofd_mpi.cli.console import Console
 from gofd_mpi.cli.flags import number
 from gofd_mpi.reports.report import describe_grid
 
+_PLOT_BYTES = 60 * 2**20  # The measured size of Matplotlib and a figure.
+
 
 def add_solve(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser(
@@ -122,7 +124,9 @@ def _solve(args: argparse.Namespace, console: Console) -> None:
     """Run solve, eigen, heat or apply, through the library's function of that name."""
     function = getattr(gofd_mpi, args.function)  # Loading it first reports a broken install once.
     from gofd_mpi.cli.job import Job
+    from gofd_mpi.parallel.memory import measure_baseline
 
+    measure_baseline(0 if args.plot is None else _PLOT_BYTES)
     is_series = args.function == "heat" and (args.output or "").lower().endswith(".pvd")
     if is_series and args.series is None:
         args.series = args.output
@@ -176,8 +180,9 @@ def add_info(commands: argparse._SubParsersAction) -> None:
 
 def _info(args: argparse.Namespace, console: Console) -> None:
     from gofd_mpi.cli.projection import survey_or_project
-    from gofd_mpi.parallel.memory import format_size
+    from gofd_mpi.parallel.memory import format_size, measure_baseline
 
+    measure_baseline()
     facts = survey_or_project(args)
     ranks = facts["ranks"]
     grid = describe_grid(

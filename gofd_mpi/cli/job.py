@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gofd_mpi.api.eigen import Eigenpairs
-from gofd_mpi.api.mesh import Mesh
+from gofd_mpi.api.mesh import Mesh, read_within
 from gofd_mpi.api.solution import Solution
 from gofd_mpi.cli.console import Console
 from gofd_mpi.common import arguments
@@ -107,7 +107,7 @@ def load_mesh(args: argparse.Namespace) -> Mesh:
     elif on_root(comm, lambda: not Path(args.mesh).suffix and not Path(args.mesh).exists()):
         raise MeshError(f"{args.mesh}: no such file, and the shapes are {', '.join(SHAPES)}")
     else:
-        mesh = Mesh.read(args.mesh, h=args.h)
+        mesh = Mesh._wrap(read_within(limit, args.mesh, args.h, comm))
     say(comm, f"mesh: {mesh.dim}D, {mesh.num_vertices:,} vertices, {mesh.num_cells:,} cells")
     for notice in mesh.notices:
         say(comm, f"note: {notice}")

@@ -40,6 +40,7 @@ from gofd_mpi.shapes import DEFAULT_H
 # A sample has at most this many cells, unless the file has more. A larger one takes longer, and a
 # smaller one says less about the boxes of the levels.
 _SAMPLE_CELLS = 2**19
+_SAMPLE_BYTES_PER_CELL = 280  # A sample is halved until this fits, which allows for its plan.
 _SURVEY_BYTES_PER_CELL = 400  # A mesh is made only if this fits, which allows for its survey.
 _MAX_CELLS = 1e15  # A larger mesh is refused as any solve would refuse it.
 
@@ -65,7 +66,12 @@ def survey_or_project(args: argparse.Namespace, comm: MPI.Comm = MPI.COMM_WORLD)
     may_project = args.ranks is not None and not args.adapt and divisions > 1
     is_too_large = not limit.allows(_SURVEY_BYTES_PER_CELL * min(cells, _MAX_CELLS) / comm.size)
     if may_project and is_too_large and cells < _MAX_CELLS:
-        sample = _sample(local, shape, h, min(cells, _SAMPLE_CELLS))
+        size = min(cells, _SAMPLE_CELLS)
+        while size > local.num_cells and not limit.allows(
+            _SAMPLE_BYTES_PER_CELL * size / comm.size
+        ):
+            size //= 2
+        sample = _sample(local, shape, h, size)
         facts = project(local, divisions, sample, inputs.operator, inputs.options, ranks)
     else:
         inputs = Inputs(load_mesh(args), args.s, flags.keywords(args)) if shape else inputs

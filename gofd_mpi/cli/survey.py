@@ -12,7 +12,6 @@ from gofd_mpi.mesh.geometry import qualities
 from gofd_mpi.operators.base import Operator
 from gofd_mpi.parallel.collective import collective, global_min, global_sum
 from gofd_mpi.parallel.context import RunContext
-from gofd_mpi.parallel.memory import BASELINE_BYTES
 from gofd_mpi.planning.budget import Budget
 from gofd_mpi.planning.options import Options
 from gofd_mpi.planning.plan import make_plan
@@ -82,6 +81,6 @@ def sizes_of_solve(overlay: Overlay, budget: Budget) -> dict[str, Any]:
         "grid_spacing": grid.spacing,
         "levels": len(overlay.levels),
         "grid_points": overlay.points,
-        "estimated_memory_bytes": int(BASELINE_BYTES + budget.bytes_per_rank(overlay)),
+        "estimated_memory_bytes": int(budget.limit.baseline + budget.bytes_per_rank(overlay)),
         "useful_ranks": useful,
     }

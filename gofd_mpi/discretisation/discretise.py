@@ -162,6 +162,12 @@ def _notices(found: Resolution, options: Options) -> tuple[Diagnostic, ...]:
             f"Added {added:,} vertices, in interior edges, faces or cells that had all their "
             "vertices on the boundary."
         )
+    ledger = grids.budget.ledger
+    if ledger.has_changed_plan:
+        texts.append(
+            f"The preferred grid did not fit in memory ({ledger.limit.source}), so more memory may "
+            "change the result."
+        )
     if options.decomposition not in ("auto", found.plan.decomposition.name):
         texts.append("The grid is cut into slabs, since only one in 3D has pencils.")
     return tuple(Diagnostic(Concern.NOTICE, text) for text in texts)

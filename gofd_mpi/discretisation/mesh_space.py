@@ -13,6 +13,7 @@ from gofd_mpi.discretisation.gram import (
 from gofd_mpi.discretisation.location import hat_arrays
 from gofd_mpi.discretisation.samples import Samples
 from gofd_mpi.discretisation.space import Space
+from gofd_mpi.mesh.geometry import chunks
 from gofd_mpi.parallel.algebra import Resources, aij
 from gofd_mpi.parallel.collective import global_any, global_max, global_sum
 from gofd_mpi.parallel.routing import Rendezvous
@@ -190,17 +191,24 @@ class MeshSpace(Space):
         needy = np.pad(needy, (0, len(known) - mesh.owned))
         cells = mesh.local.cells.compress(mesh.local.corner_bits(needy) != 0, axis=0)
         corners = cells.shape[1]
-        vertex = np.repeat(cells, corners).ravel()
-        neighbour = np.tile(cells, corners).ravel()
-        useful = needy[vertex] & (known[neighbour] >= 0)
-        vertex = vertex[useful]
-        neighbour = neighbour[useful]
+        candidates = []
+        for chunk in chunks(len(cells)):
+            vertex = np.repeat(cells[chunk], corners).ravel()
+            neighbour = np.tile(cells[chunk], corners).ravel()
+            useful = needy[vertex] & (known[neighbour] >= 0)
+            candidates.append(self._nearest(vertex[useful], neighbour[useful]))
+        served, nearest = self._nearest(*map(np.concatenate, zip(*candidates, strict=True)))
+        numbers[served] = known[nearest]
+        return len(served)
+
+    def _nearest(self, vertex: np.ndarray, neighbour: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of these pairs, keep for each vertex the nearest neighbour, or the first by id."""
+        mesh = self.mesh
         distances = np.linalg.norm(mesh.lattice[vertex] - mesh.lattice[neighbour], axis=1)
         distances = np.round(distances * 2 ** len(self.samples.overlay.finer), 3)
         order = np.lexsort((mesh.local.ids[neighbour], distances, vertex))
-        served, nearest = np.unique(vertex[order], return_index=True)
-        numbers[served] = known[neighbour[order[nearest]]]
-        return len(served)
+        distinct, first = np.unique(vertex[order], return_index=True)
+        return distinct, neighbour[order[first]]
 
     def _assemble(self, columns: np.ndarray) -> str | None:
         comm = self.comm

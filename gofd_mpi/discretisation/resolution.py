@@ -87,6 +87,7 @@ def resolve(context: RunContext, plan: Plan, basis: Basis) -> Resolution:
                 if plan.overlay is distributed_for:
                     break
         del samples, space
+    plan.budget.ledger.has_changed_plan |= plan.grids.is_cut_by_memory
     with clock.event("assemble"):
         reason = f"the grid is too coarse: {space.deficiency}"
         return _settle(plan, context.keep(_grid_space(samples)), reason, thickness)

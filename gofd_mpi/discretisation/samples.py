@@ -11,7 +11,6 @@ from gofd_mpi.discretisation.basis import Basis
 from gofd_mpi.discretisation.ghosted import GhostedMesh
 from gofd_mpi.discretisation.location import hat_arrays, hat_matrix, locate
 from gofd_mpi.lattice.overlay import Block, Overlay, meetings
-from gofd_mpi.mesh.geometry import chunks
 from gofd_mpi.parallel.collective import collective, fail_together
 
 _MIN_PARTITION = 1e-12  # A smaller θ is rounding, and its point is no sample.
@@ -75,12 +74,9 @@ class Samples:
         positions = np.empty((self.count, self.mesh.dim))
         start = 0
         for depth, window, chosen in self.blocks:
-            flat = np.flatnonzero(chosen)
-            own = positions[start : start + len(flat)]
-            start += len(flat)
-            for chunk in chunks(len(flat)):
-                indices = np.stack(np.unravel_index(flat[chunk], chosen.shape), axis=1)
-                own[chunk] = self.mesh.grid.to_space((indices + window.first) / 2**depth)
+            stop = start + np.count_nonzero(chosen)
+            self.mesh.grid.positions(chosen, window, depth, positions[start:stop])
+            start = stop
         return positions
 
     def sum(self, values: np.ndarray) -> float:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gofd_mpi.mesh.geometry import chunks
 from gofd_mpi.parallel.collective import collective, global_max, global_min
 from gofd_mpi.parallel.runtime import MPI
 
@@ -121,6 +122,17 @@ class Grid:
     def to_space(self, lattice: np.ndarray) -> np.ndarray:
         """Map lattice coordinates to physical ones: the inverse of `to_lattice`."""
         return self.box.centre + (lattice - self.middle) @ (self.spacing * self.box.axes)
+
+    def positions(
+        self, chosen: np.ndarray, window: Window, depth: int, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the (n, d) coordinates of the marked points of a window, `depth` halvings down."""
+        flat = np.flatnonzero(chosen)
+        out = np.empty((len(flat), chosen.ndim)) if out is None else out
+        for chunk in chunks(len(flat)):
+            indices = np.stack(np.unravel_index(flat[chunk], chosen.shape), axis=1)
+            out[chunk] = self.to_space((indices + window.first) / 2**depth)
+        return out
 
     def __str__(self) -> str:
         return " × ".join(f"{count:.6g}" for count in self.shape)

@@ -30,6 +30,7 @@ from gofd_mpi.lattice.patch_operator import (
     Filter,
     LatticeFilters,
     PatchOperator,
+    doubled_periods,
     laplacian_symbol,
 )
 from gofd_mpi.lattice.tiles import Tiles
@@ -284,10 +285,8 @@ class NestedOperator:
             values = values - values.flat[0]
             if abs(values).max() <= 1e-14 * size:
                 return 0.0
-        widths = is_open * np.maximum(_MIN_CONTINUATION, GAP * np.array(support.shape)).astype(int)
-        wide = LocalPatch(
-            Window(support.first - widths[0], support.stop + widths[1]), patch.spacing
-        )
+        wide = LocalPatch(_continued_window(support, is_open), patch.spacing)
+        widths = abs(np.array(wide.window) - support)
         wide.holds_part = patch.holds_part
         wide.values = np.pad(values, widths.T, "edge")
         wide.below = wide.restrict(wide.values)
@@ -300,8 +299,9 @@ class NestedOperator:
     ) -> np.ndarray:
         values = np.zeros(window.shape)
         used = abs(weights) > _ROUNDING
-        positions = self._overlay.grid.to_space((np.argwhere(used) + window.first) / 2**depth)
-        values[used] = weights[used] * outside(positions, self._overlay.grid.spacing / 2**depth)
+        grid = self._overlay.grid
+        positions = grid.positions(used, window, depth)
+        values[used] = weights[used] * outside(positions, grid.spacing / 2**depth)
         return values
 
     def _windows(self) -> list[Window]:
@@ -341,7 +341,7 @@ class NestedOperator:
             self.patches.append(patch)
             level = self._overlay.levels[depth]
             shares = level.blend(window)[1]
-            patch.holds_part = level.open_sides(number).all(0).any()
+            patch.holds_part = level.holds_part(number)
             patch.share = next((s for n, _, s in shares if n == number and len(shares) > 1), None)
 
     def _gather_matrix(self, targets: Iterable[tuple[int, Window, np.ndarray]]) -> PETSc.Mat:
@@ -370,6 +370,24 @@ class NestedOperator:
         local = csr_matrix((entry, (row, np.arange(len(row)))), (count, len(row)))
         owned = self.base.buffer.size + sum(window.size for window in self._windows())
         return self._context.keep(aij(self.comm, local, column, owned))
+
+
+def filter_periods(overlay: Overlay) -> set[tuple[int, ...]]:
+    """Return the periods of the boxes' transforms: on their windows, and when continued."""
+    periods = set()
+    for level in overlay.finer:
+        for number, (support, window) in enumerate(level.patches):
+            holds_part = level.holds_part(number)
+            for each in window, _continued_window(support, level.open_sides(number)):
+                periods.add(
+                    doubled_periods(each.shape) if holds_part else PatchOperator(each).periods
+                )
+    return periods
+
+
+def _continued_window(support: Window, is_open: np.ndarray) -> Window:
+    widths = is_open * np.maximum(_MIN_CONTINUATION, GAP * np.array(support.shape)).astype(int)
+    return Window(support.first - widths[0], support.stop + widths[1])
 
 
 def _views(vector: PETSc.Vec, parts: Sequence[Window | np.ndarray]) -> list[np.ndarray]:

@@ -87,6 +87,10 @@ class Level:
         support, window = self.patches[number]
         return abs(np.subtract(support, window)) >= self.ramp - 1
 
+    def holds_part(self, number: int) -> bool:
+        """Return whether a box holds a part of the domain from side to side."""
+        return bool(self.open_sides(number).all(axis=0).any())
+
     def continued(self, number: int) -> tuple[Window, np.ndarray, np.ndarray, np.ndarray]:
         """Return a box's support, σ and χ on it, and its open sides.
 

@@ -9,6 +9,7 @@ from gofd_mpi.compiled import transfers
 from gofd_mpi.lattice.grid import Window
 from gofd_mpi.lattice.kernels import Kernel
 from gofd_mpi.lattice.overlay import footprint
+from gofd_mpi.mesh.geometry import chunks
 from gofd_mpi.operators.base import Operator
 from gofd_mpi.parallel.runtime import MPI
 
@@ -18,11 +19,17 @@ Symbol = Callable[[list[np.ndarray]], np.ndarray]
 #: The periodic images of a box lie this fraction of its width apart. Any fixed fraction keeps their
 #: effect of second order. A smaller one raises that effect, and a larger one the cost.
 GAP = 0.2
+_MODES_AT_ONCE = 2**16  # Larger slabs leave the cache, and smaller ones cost Python's overhead.
 
 
 def laplacian_symbol(frequencies: list[np.ndarray]) -> np.ndarray:
     """Return the symbol of the ordinary Laplacian on the lattice of unit spacing."""
     return sum((4 * np.sin(xi / 2) ** 2 for xi in frequencies), np.zeros(1))
+
+
+def doubled_periods(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return fast periods with which no image of a window of this shape reaches it."""
+    return tuple(2 * fft.next_fast_len(n, True) for n in shape)
 
 
 class PatchOperator:
@@ -83,14 +90,24 @@ class Filter:
         """Return the convolution of values that are padded with zeros, where they are given."""
         # Each axis is padded just before its own transform, so no line of zeros is transformed.
         modes = fft.rfft(values, self._periods[-1])
-        for axis in reversed(range(values.ndim - 1)):
-            modes = fft.fft(modes, self._periods[axis], axis, overwrite_x=True)
-        modes *= self._factors
-        for axis, length in enumerate(values.shape[:-1]):
-            modes = fft.ifft(modes, axis=axis, overwrite_x=True)[
-                (*[slice(None)] * axis, slice(length))
-            ]
+        if values.ndim == 1:
+            modes *= self._factors
+        else:
+            for axis in reversed(range(1, values.ndim - 1)):
+                modes = fft.fft(modes, self._periods[axis], axis, overwrite_x=True)
+            self._filter_first_axis(modes)
+            for axis in range(1, values.ndim - 1):
+                kept = (*[slice(None)] * axis, slice(values.shape[axis]))
+                modes = fft.ifft(modes, axis=axis, overwrite_x=True)[kept]
         return fft.irfft(modes, self._periods[-1])[..., : values.shape[-1]]
+
+    def _filter_first_axis(self, modes: np.ndarray) -> None:
+        """Transform, multiply and transform back in place, so that only a slab is ever padded."""
+        period = self._periods[0]
+        for slab in chunks(modes.shape[1], 1 + _MODES_AT_ONCE // (period * modes[0, 0].size)):
+            padded = fft.fft(modes[:, slab], period, 0)
+            padded *= self._factors[:, slab]
+            modes[:, slab] = fft.ifft(padded, axis=0, overwrite_x=True)[: len(modes)]
 
 
 class LatticeFilters:
@@ -115,7 +132,7 @@ class LatticeFilters:
 
     def toeplitz(self, shape: tuple[int, ...]) -> Filter:
         """Return the operator on functions that are 0 beyond a window of this shape."""
-        periods = tuple(2 * fft.next_fast_len(n, True) for n in shape)
+        periods = doubled_periods(shape)
         key = True, periods
         if key not in self._filters:
             needed = np.array(periods) // 2 + 1

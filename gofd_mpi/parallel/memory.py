@@ -5,7 +5,7 @@ import re
 import resource
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from gofd_mpi.common.messages import option
@@ -23,6 +23,8 @@ _MARGIN = 1.2
 Reserve = Callable[[float, str], None]
 
 _UNITS = "KMGTPE"
+
+_baseline: float = BASELINE_BYTES
 
 
 def parse_size(size: str | float) -> int:
@@ -50,12 +52,31 @@ def peak_bytes() -> int:
     return peak if sys.platform == "darwin" else peak * 1024
 
 
+def measure_baseline(to_come: float = 0.0) -> None:
+    """Count what this process has held so far, and `to_come` bytes more, against later limits.
+
+    Only the command line calls this. In a user's program, most of that would be the user's data.
+    """
+    global _baseline
+    _baseline = max(BASELINE_BYTES, peak_bytes()) + to_come
+
+
 @dataclass(frozen=True)
 class MemoryLimit:
-    """The bytes that each rank may use, and the source of that limit, for messages."""
+    """The bytes that each rank may use, and the source of that limit, for messages.
+
+    Attributes
+    ----------
+    sharers : int
+        The number of ranks that divide the source's allowance.
+    baseline : float
+        What a rank holds apart from the run.
+    """
 
     per_rank: float
     source: str
+    sharers: int = 1
+    baseline: float = BASELINE_BYTES
 
     @classmethod
     @collective
@@ -69,24 +90,34 @@ class MemoryLimit:
         else:
             size = requested
             source = option("max_memory")
-        limits = [(size / ranks_on_node, f"{source} allows {format_size(size)} a node")]
+        description = f"{source} allows {format_size(size)} a node"
+        limits = [(size / ranks_on_node, description, ranks_on_node)]
         address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
         if address_space != resource.RLIM_INFINITY:
-            limits.append((address_space, "ulimit -v"))
-        per_rank, source = min(comm.allgather(min(limits)))
-        return cls(per_rank, source)
+            limits.append((address_space, "ulimit -v", 1))
+        tightest, baselines = zip(*comm.allgather((min(limits), _baseline)), strict=True)
+        per_rank, source, sharers = min(tightest)
+        return cls(per_rank, source, sharers, max(baselines))
+
+    def alone(self) -> "MemoryLimit":
+        """Return the limit of one rank while the others on its node hold only the baseline."""
+        per_rank = self.per_rank + (self.sharers - 1) * max(0, self.per_rank - self.baseline)
+        return replace(self, per_rank=per_rank, sharers=1)
 
     def allows(self, size: float) -> bool:
         """Return whether a rank can hold an estimated `size` bytes on top of the baseline."""
-        return _needed(size) <= self.per_rank
+        return self._needed(size) <= self.per_rank
 
     def require(self, size: float, what: str, remedy: str) -> None:
         """Refuse `what` unless `size` bytes fit. Every rank must pass the same size."""
         if not self.allows(size):
             raise ResourceError(
-                f"{what} needs about {format_size(_needed(size))} of memory per rank, but "
+                f"{what} needs about {format_size(self._needed(size))} of memory per rank, but "
                 f"each has {format_size(self.per_rank)} ({self.source}). {remedy}"
             )
+
+    def _needed(self, size: float) -> float:
+        return _MARGIN * (self.baseline + size)
 
 
 class Ledger:
@@ -98,12 +129,15 @@ class Ledger:
         What the latest admitted problem holds throughout.
     peak : float
         The most that has been admitted or reserved.
+    has_changed_plan : bool
+        Whether the limit has ruled out an overlay that planning would have preferred.
     """
 
     def __init__(self, limit: MemoryLimit) -> None:
         self.limit = limit
         self.held = 0.0
         self.peak = 0.0
+        self.has_changed_plan = False
 
     def admit(self, held: float, peak: float, what: str, remedy: str) -> None:
         """Refuse a problem whose `peak` does not fit, or else enter it in place of the last."""
@@ -118,10 +152,6 @@ class Ledger:
         """
         remedy = f"Allow more memory, or use a coarser mesh or a smaller {option('max_levels')}"
         self.admit(self.held, self.held + size, what, remedy)
-
-
-def _needed(size: float) -> float:
-    return _MARGIN * (BASELINE_BYTES + size)
 
 
 def _read(path: str | Path) -> str:

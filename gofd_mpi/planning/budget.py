@@ -11,25 +11,30 @@ from gofd_mpi.lattice.convolution import toeplitz_periods
 from gofd_mpi.lattice.decomposition import Decomposition
 from gofd_mpi.lattice.exterior import widened
 from gofd_mpi.lattice.grid import Grid
+from gofd_mpi.lattice.nested import filter_periods
 from gofd_mpi.lattice.overlay import Overlay
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.memory import Ledger, MemoryLimit
 from gofd_mpi.parallel.runtime import PETSc
-from gofd_mpi.planning.footprint import Footprint
+from gofd_mpi.planning.footprint import PLAIN, Footprint
 from gofd_mpi.planning.needs import Needs
 from gofd_mpi.planning.options import Options
 
-# These are fitted to measured peaks, which tests/planning/test_budget.py compares with. Values that
-# are too low let a run exceed its limit, and ones too high refuse or coarsen a run that would fit.
-_BYTES_PER_CELL = {1: 390, 2: 225, 3: 125}
-_BYTES_PER_SAMPLE = {1: 75, 2: 87, 3: 73}
-_BYTES_PER_BOX_POINT = {1: 355, 2: 31, 3: 31}  # The box is rounded up to fast lengths.
+# These are fitted to the peaks of ``scripts/benchmark_memory.py --fitting``. Values that are too
+# low let a run exceed its limit, and ones too high refuse or coarsen a run that would fit.
+_BYTES_PER_CELL = {1: 390, 2: 260, 3: 130}
+_BYTES_PER_SAMPLE = {1: 75, 2: 82, 3: 86}
+_BYTES_PER_BOX_POINT = {1: 310, 2: 31, 3: 34}  # The box is rounded up to fast lengths.
+_BYTES_PER_WIDE_POINT = {1: 200, 2: 60, 3: 48}
 _BYTES_PER_STENCIL_ENTRY = 33
 _BYTES_PER_NESTED_SAMPLE = 80
+_BYTES_PER_BASE_POINT = {1: 170, 2: 8, 3: 8}  # Level 0 has masks, and in 1D several FFT plans.
 _BYTES_PER_PATCH_POINT = 40
 _BYTES_PER_LARGEST_PATCH_POINT = 60
-_BYTES_PER_WIDE_POINT = 16
+_BYTES_PER_FILTER_POINT = 4.5  # Each distinct period keeps a real spectrum.
+_BYTES_PER_LARGEST_FILTER_POINT = 8
+_PLANNING_BYTES_PER_CELL = 200
 _NESTED_IMBALANCE = 1.1
 _PARALLEL_OVERHEAD = 1.1  # Several ranks also hold ghosts, and the buffers of their messages.
 _IMBALANCE = 1.2  # The busiest tile's cells, with its ghosts, over its share of the mesh.
@@ -42,12 +47,12 @@ _STENCIL_ROOM = 1.25  # This is derived: a factor with one level of fill has 32 
 class Budget:
     """What a mesh needs on a grid, beside what a rank may have.
 
-    The vertices stand for the `unknowns` until the space is known.
+    The vertices stand for the `unknowns` until the space is known. With None, each sample has one.
     """
 
     dim: int
     cells: int
-    unknowns: int
+    unknowns: int | None
     measure: float
     ranks: int
     needs: Needs
@@ -76,13 +81,16 @@ class Budget:
         """Return the budget of another problem on the same mesh, which shares the ledger."""
         return replace(self, footprint=footprint)
 
+    def plain_bytes(self, overlay: Overlay) -> float:
+        """Estimate a plain solve on one rank, which depends on neither ranks nor terms."""
+        return replace(self, ranks=1, footprint=PLAIN).bytes_per_rank(overlay)
+
     def bytes_per_rank(self, overlay: Overlay) -> float:
         """Estimate the largest rank's peak, beyond what it holds at start-up."""
         if not self.footprint.has_wide_grid:
             return self._held_bytes(overlay)
         wide = widened(overlay.grid)
-        values = _BYTES_PER_WIDE_POINT * wide.size * self._slab_fraction(wide)
-        return self._held_bytes(overlay) + values + self._transform_bytes(wide)
+        return self._held_bytes(overlay) + self._transform_bytes(wide, _BYTES_PER_WIDE_POINT)
 
     def fits(self, overlay: Overlay) -> bool:
         """Return whether the memory and the integers suffice for a grid."""
@@ -109,6 +117,14 @@ class Budget:
         if cause := self._overflow(overlay):
             raise ResourceError(f"{what} {cause}")
 
+    def admit_planning(self) -> None:
+        """Refuse a mesh on which even the search for levels would not fit."""
+        self.limit.require(
+            _PLANNING_BYTES_PER_CELL * self.cells / self.ranks,
+            f"planning the grid for {self.cells:,} cells",
+            "Use a coarser mesh, or more nodes",
+        )
+
     def _held_bytes(self, overlay: Overlay) -> float:
         grid = overlay.grid
         footprint = self.footprint
@@ -120,24 +136,39 @@ class Budget:
         if overlay.finer:
             per_sample += _BYTES_PER_NESTED_SAMPLE
             mesh_fraction = min(1.0, _NESTED_IMBALANCE / self.ranks)
-            boxes = _BYTES_PER_PATCH_POINT * (overlay.points - grid.size) / self.ranks
-            boxes += _BYTES_PER_LARGEST_PATCH_POINT * overlay.largest_box
+            boxes = self._box_bytes(overlay)
         shared = (_BYTES_PER_CELL[self.dim] + footprint.per_cell) * self.cells
-        shared += footprint.per_unknown * self.unknowns
-        shared += (per_sample + footprint.per_sample) * self._samples(overlay)
+        samples = self._samples(overlay)
+        shared += footprint.per_unknown * (self.unknowns or samples)
+        shared += (per_sample + footprint.per_sample) * samples
         shared *= mesh_fraction * (_PARALLEL_OVERHEAD if self.ranks > 1 else 1)
-        return footprint.fixed + shared + boxes + self._transform_bytes(grid)
+        return footprint.fixed + shared + boxes + self._transform_bytes(grid, _BYTES_PER_BOX_POINT)
+
+    def _box_bytes(self, overlay: Overlay) -> float:
+        """Return what the levels keep, and the temporaries of the largest box."""
+        filters = [math.prod(periods) for periods in filter_periods(overlay)]
+        own_filters = min(sum(filters), sum(filters) / self.ranks + max(filters))
+        return (
+            _BYTES_PER_BASE_POINT[self.dim] * self._own_points(overlay.grid, overlay.grid.size)
+            + _BYTES_PER_PATCH_POINT * (overlay.points - overlay.grid.size) / self.ranks
+            + _BYTES_PER_LARGEST_PATCH_POINT * overlay.largest_box
+            + _BYTES_PER_FILTER_POINT * own_filters
+            + _BYTES_PER_LARGEST_FILTER_POINT * max(filters)
+        )
 
     def _slab_fraction(self, grid: Grid) -> float:
         decomposition = Decomposition.choose(self.options.decomposition, grid.shape, self.ranks)
         return decomposition.largest_share(grid.shape)
 
-    def _transform_bytes(self, grid: Grid) -> float:
+    def _transform_bytes(self, grid: Grid, per_point: dict[int, int]) -> float:
         """Return the peak of a convolution on one grid, or that of its kernel if that is more."""
         box_points = math.prod(toeplitz_periods(grid.shape)) / 2**self.dim
-        fraction = self._slab_fraction(grid) if self.dim > 1 else 1  # One line cannot be shared.
         kernel = self.options.make_kernel().peak_bytes(grid.shape, self.ranks)
-        return max(_BYTES_PER_BOX_POINT[self.dim] * box_points * fraction, kernel)
+        return max(per_point[self.dim] * self._own_points(grid, box_points), kernel)
+
+    def _own_points(self, grid: Grid, points: float) -> float:
+        """Return the largest rank's share of a grid's transforms. One line cannot be shared."""
+        return points * (self._slab_fraction(grid) if self.dim > 1 else 1)
 
     def _samples(self, overlay: Overlay) -> float:
         grid = overlay.grid

@@ -14,8 +14,10 @@ from gofd_mpi.lattice.covering import cost_of
 from gofd_mpi.lattice.decomposition import Decomposition
 from gofd_mpi.lattice.grid import Grid
 from gofd_mpi.lattice.overlay import Overlay
+from gofd_mpi.mesh.function import quintic_rule
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import collective, global_sum
+from gofd_mpi.parallel.memory import format_size
 from gofd_mpi.planning.balance import samples_by_cell
 from gofd_mpi.planning.budget import Budget
 from gofd_mpi.planning.demand import SPACING, asking_for, spacings_by_cells
@@ -38,8 +40,16 @@ _WORTH_NESTING = 1.5
 # Higher limits let a few slivers make a small problem expensive, and lower ones cap graded meshes.
 _MAX_POINTS = 2**21
 _MAX_POINTS_PER_VERTEX = 400
+# Nor may their plain solve take more than these bytes, or than a number for each of the user's
+# vertices. Thin 3D boxes cost so much for each point that a small mesh could pass 1 GB otherwise.
+_MAX_BYTES = 750 * 2**20
+_MAX_BYTES_PER_VERTEX = 100_000
+# A mesh with fewer cells has its samples counted at several points of each. A few long cells may
+# cross many levels, and in a larger mesh the errors of their centres cancel.
+_FEW_CELLS = 2**13
 
 _BETTER_CELLS = "a mesh with fewer nearly flat cells would be resolved"
+_MORE_MEMORY = "more memory, or more nodes, would let finer levels follow the mesh"
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,17 +117,22 @@ def revise(plan: Plan, mesh: LocalMesh, grid: Grid, resolves: bool) -> Plan:
     if not plan.may_nest or (resolves and is_frugal):
         return one_grid
 
+    budget = plan.budget
+    budget.admit_planning()
     one_grid = replace(one_grid, mesh=with_spacings(plan, mesh), is_graded=True)
-    nested, remedy = _finest_levels(one_grid)
+    # If one grid serves, it is weighed against the best levels, whether or not those would fit.
+    serves = resolves and budget.fits(one_grid.overlay)
+    nested, remedy = _finest_levels(one_grid, must_fit=not serves)
     is_capped = remedy is not None
     one_grid = replace(one_grid, remedy=remedy or _BETTER_CELLS)
+    budget.ledger.has_changed_plan |= remedy == _MORE_MEMORY and not serves
     if nested is None or not nested.finer:
         return one_grid
-    if resolves and plan.budget.fits(one_grid.overlay):
-        is_coarser = is_capped and nested.finest_spacing > grid.spacing
-        if is_coarser or _WORTH_NESTING * cost_of(nested) > grid.size:
-            return one_grid
-    return replace(one_grid, overlay=nested, is_capped=is_capped)
+    is_coarser = is_capped and nested.finest_spacing > grid.spacing
+    prefers_one = resolves and (is_coarser or _WORTH_NESTING * cost_of(nested) > grid.size)
+    takes_one = serves and (prefers_one or not budget.fits(nested))
+    budget.ledger.has_changed_plan |= takes_one != prefers_one
+    return one_grid if takes_one else replace(one_grid, overlay=nested, is_capped=is_capped)
 
 
 def without_levels(plan: Plan, mesh: LocalMesh) -> Plan:
@@ -155,7 +170,7 @@ def _more_levels() -> str:
     return f"a larger {option('max_levels')} lets finer levels follow the mesh"
 
 
-def _finest_levels(plan: Plan) -> tuple[Overlay | None, str | None]:
+def _finest_levels(plan: Plan, must_fit: bool) -> tuple[Overlay | None, str | None]:
     """Return the finest overlay that `max_levels`, the memory and the cost allow, if there is one.
 
     If these keep it from being as fine as the mesh asks, also return the remedy.
@@ -167,6 +182,7 @@ def _finest_levels(plan: Plan) -> tuple[Overlay | None, str | None]:
     ladder = Ladder(mesh, mesh.fields[SPACING], plan.grids.rotated_box, ramp)
     unasked = _MAX_POINTS + _MAX_POINTS_PER_VERTEX * plan.grids.mesh.num_vertices
     max_points = min(math.inf if max_levels else unasked, budget.max_points)
+    max_bytes = max(_MAX_BYTES, _MAX_BYTES_PER_VERTEX * plan.grids.input_id_bound)
 
     remedy = None
     if ladder.finest > ladder.finest_possible:
@@ -176,10 +192,15 @@ def _finest_levels(plan: Plan) -> tuple[Overlay | None, str | None]:
         overlay = _with_samples(ladder.overlay(rungs), mesh) if rungs else None
         if overlay and len(rungs) == max_levels and overlay.grid.size > plan.grids.max_points:
             remedy = _more_levels()
-        elif overlay and budget.fits(overlay):
+        elif overlay and not max_levels and budget.plain_bytes(overlay) > max_bytes:
+            remedy = (
+                f"finer levels would take over {format_size(max_bytes)}, and are used only if "
+                f"{option('max_levels')} allows them"
+            )
+        elif overlay and (not must_fit or budget.fits(overlay)):
             return overlay, remedy
         elif overlay or max_points == budget.max_points:
-            remedy = "more memory, or more nodes, would let finer levels follow the mesh"
+            remedy = _MORE_MEMORY
         else:
             remedy = (
                 f"finer levels would have over {max_points:.2g} points, and are used only if "
@@ -189,5 +210,11 @@ def _finest_levels(plan: Plan) -> tuple[Overlay | None, str | None]:
 
 
 def _with_samples(overlay: Overlay, mesh: LocalMesh) -> Overlay:
-    _, samples = samples_by_cell(mesh, overlay)
-    return replace(overlay, samples=global_sum(mesh.comm, samples.sum()))
+    if mesh.num_cells >= _FEW_CELLS:
+        samples = samples_by_cell(mesh, overlay)[1].sum()
+    else:
+        rule, weights = quintic_rule(mesh.dim + 1)
+        points = rule @ overlay.grid.to_lattice(mesh.points)[mesh.cells]
+        densities = overlay.resolution(points.reshape(-1, mesh.dim))[1].reshape(points.shape[:2])
+        samples = mesh.cell_measures @ densities @ weights
+    return replace(overlay, samples=global_sum(mesh.comm, samples))

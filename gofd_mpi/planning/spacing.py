@@ -1,7 +1,7 @@
 """The orientation of the grid, and the rules for its spacing."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,6 +55,8 @@ class GridRange:
         The smallest spacing that may follow.
     resolves : bool
         It is false if all these grids are known to be too coarse.
+    is_cut_by_memory : bool
+        Whether `finest` would be smaller with more memory.
     """
 
     mesh: LocalMesh
@@ -63,6 +65,7 @@ class GridRange:
     first: Grid
     finest: float
     resolves: bool
+    is_cut_by_memory: bool = False
 
     @property
     def max_points(self) -> float:
@@ -79,6 +82,8 @@ class GridRange:
 
     def nearest(self, spacing: float) -> Grid:
         """Return the grid of this range whose spacing is nearest to the given one."""
+        if spacing < self.finest and self.is_cut_by_memory:
+            self.budget.ledger.has_changed_plan = True
         spacing = max(spacing, self.finest)
         if spacing >= self.first.spacing:
             return self.first
@@ -94,20 +99,18 @@ def grid_range(
     rule = options.spacing
     budget = Budget.of(mesh, needs, options, footprint)
     box = _grid_box(mesh, needs.rotates_grid)
-    resolves = True
     if not isinstance(rule, str):
         grid = Grid(box, rule)
         finest = rule
     elif rule == "auto":
-        spacing, finest, resolves = _automatic_spacings(input_mesh, mesh, budget, box)
-        grid = Grid.fitted(box, spacing, needs.inset)
+        return _automatic_range(input_mesh, mesh, budget, box)
     else:
         spacing = smallest_height(input_mesh)
         if rule == "guaranteed":
             spacing = smallest_height(mesh) / ((mesh.dim + 1) * math.sqrt(mesh.dim))
         grid = Grid.fitted(box, spacing, needs.inset)
         finest = grid.spacing
-    return GridRange(mesh, input_mesh.id_bound, budget, grid, finest, resolves)
+    return GridRange(mesh, input_mesh.id_bound, budget, grid, finest, resolves=True)
 
 
 @collective
@@ -116,16 +119,15 @@ def smallest_height(mesh: LocalMesh) -> float:
     return global_min(mesh.comm, heights(mesh.points, mesh.cells))
 
 
-def _automatic_spacings(
-    input_mesh: LocalMesh, mesh: LocalMesh, budget: Budget, box: Box
-) -> tuple[float, float, bool]:
-    """Return the spacing to start with, the finest worth its cost, and whether that is enough."""
+def _automatic_range(input_mesh: LocalMesh, mesh: LocalMesh, budget: Budget, box: Box) -> GridRange:
+    """Return the grids from the coarsest that resolves the mesh to the finest worth its cost."""
     dim = mesh.dim
     needs = budget.needs
     is_adapted = input_mesh.history.is_adapted
     usual = (mesh.measure / (POINTS_PER_VERTEX[dim] * mesh.num_vertices)) ** (1 / dim)
 
-    def affordable(spacing: float) -> float:
+    def affordable(spacing: float, budget: Budget) -> float:
+        """Return this spacing, or the first larger one that fits. It stops at the usual one."""
         while spacing < usual and not budget.fits(Overlay(Grid.fitted(box, spacing, needs.inset))):
             spacing *= _COARSENING
         return min(spacing, usual)
@@ -138,11 +140,18 @@ def _automatic_spacings(
     if is_adapted:
         wanted = min(wanted, smallest_height(input_mesh))
         finest = min(finest, wanted)
-    finest = affordable(finest)
-    if wanted < finest:  # It will be the grid space, which gains little from a costly grid.
-        spacing = finest if is_adapted else affordable(free)
-        return spacing, spacing, False
-    return wanted, finest, True
+    resolves = finest <= wanted and affordable(wanted, budget) == wanted
+    if resolves:
+        spacing = wanted
+        limit = min(affordable(finest, budget), wanted)
+    else:  # It will be the grid space, which gains little from a costly grid.
+        preferred = finest if is_adapted else free
+        spacing = limit = affordable(preferred, replace(budget, unknowns=None))
+        # Levels usually take this grid's place, so a coarser one counts only once it is used.
+        budget.ledger.has_changed_plan |= finest <= wanted
+        finest = min(preferred, usual)
+    grid = Grid.fitted(box, spacing, needs.inset)
+    return GridRange(mesh, input_mesh.id_bound, budget, grid, limit, resolves, limit > finest)
 
 
 def _resolving_spacing(mesh: LocalMesh, missed_fraction: float) -> float:

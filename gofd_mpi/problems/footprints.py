@@ -13,13 +13,13 @@ from gofd_mpi.solvers.eigenvalues import search_space
 _MB = 2**20
 
 #: The time stepper's history, the guesses of its linear solves, and u0.
-HEAT = Footprint(per_sample=50, per_unknown=100, causes=("time steps",))
+HEAT = Footprint(per_sample=55, per_unknown=100, causes=("time steps",))
 #: The values of the given function, and their image.
 IMAGE = Footprint(per_sample=40)
 
 _VARYING_DATA = Footprint(per_sample=30)
-_NONLINEAR = Footprint(per_sample=50, per_unknown=50, causes=("a nonlinear term",))
-_OBSTACLE = Footprint(per_sample=60, per_unknown=50, causes=("an obstacle",))
+_NONLINEAR = Footprint(per_sample=85, per_unknown=50, causes=("a nonlinear term",))
+_OBSTACLE = Footprint(per_sample=65, per_unknown=50, causes=("an obstacle",))
 _EXTERIOR = Footprint(fixed=20 * _MB, per_sample=60, has_wide_grid=True, causes=("exterior data",))
 _SLEPC_BYTES = 10 * _MB
 
@@ -27,7 +27,8 @@ _SLEPC_BYTES = 10 * _MB
 def footprint_of(equation: Equation) -> Footprint:
     """Return what the terms, the obstacle and the exterior data add."""
     footprint = PLAIN
-    if any(data.constant is None for data in equation.data()):
+    has_varying_source = any(term.constant_source is None for term in equation.sources)
+    if has_varying_source or any(data.constant is None for data in equation.data()):
         footprint += _VARYING_DATA
     if equation.nonlinear_terms:
         footprint += _NONLINEAR

@@ -19,7 +19,7 @@ from gofd_mpi.errors import ConvergenceError
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.operators.closed_forms import Formula
 from gofd_mpi.parallel.collective import collective, global_max, global_sum
-from gofd_mpi.parallel.memory import BASELINE_BYTES, peak_bytes
+from gofd_mpi.parallel.memory import peak_bytes
 from gofd_mpi.parallel.runtime import MPI, PETSc
 from gofd_mpi.reports.report import Report
 from gofd_mpi.solvers.linear import LinearSolver
@@ -125,7 +125,8 @@ class Record:
         largest = _largest(comm, counts)
         means = global_sum(comm, list(counts.values())) / comm.size
         sent = discretisation.grid_operator.bytes_sent + self._preconditioner.bytes_sent
-        estimate = {"peak": discretisation.budget.ledger.peak}
+        ledger = discretisation.budget.ledger
+        estimate = {"peak": ledger.limit.baseline + ledger.peak}
         notices = [d.text for d in self.diagnostics if d.concern is Concern.NOTICE]
         return Report(
             problem=self._kind,
@@ -151,7 +152,7 @@ class Record:
             warnings=[d.text for d in self.diagnostics if d.concern is not Concern.NOTICE],
             options=asdict(options) | self._equation.options() | results.pop("options", {}),
             peak_memory_bytes=int(largest["memory"]),
-            estimated_memory_bytes=int(BASELINE_BYTES + _largest(comm, estimate)["peak"]),
+            estimated_memory_bytes=int(_largest(comm, estimate)["peak"]),
             bytes_sent_per_iteration=int(_largest(comm, {"sent": sent})["sent"]),
             imbalance={k: float(largest[k] / mean) for k, mean in zip(counts, means, strict=True)},
             seconds=_largest(comm, own),

@@ -1,6 +1,7 @@
 """Run the steps that repair a raw mesh, and report what each of them changed."""
 
 from dataclasses import dataclass, field
+from string import digits
 
 import numpy as np
 
@@ -18,6 +19,19 @@ from gofd_mpi.mesh.repair.notices import (
 from gofd_mpi.mesh.repair.raw import RawMesh
 from gofd_mpi.mesh.repair.seams import OVERLAP_REMEDY, conform
 from gofd_mpi.mesh.repair.splitting import split
+
+# The measured peak of reading and repair for each cell, by family. Lower values let them exceed a
+# memory limit, and higher ones refuse a file that would fit.
+_BYTES_PER_CELL = {
+    "line": 200,
+    "triangle": 330,
+    "quad": 660,
+    "polygon": 1300,
+    "tetra": 450,
+    "pyramid": 900,
+    "wedge": 1250,
+    "hexahedron": 2400,
+}
 
 
 @dataclass
@@ -74,6 +88,13 @@ _NOT_FLAT = {
     2: "the mesh is a curved surface in 3D, not a flat region or a solid. If only the boundary "
     "was saved, add a Physical Volume in Gmsh and mesh in 3D",
 }
+
+
+def cleaning_bytes(raw: RawMesh) -> int:
+    """Estimate the peak memory of `clean`, with that of the raw mesh."""
+    return sum(
+        _BYTES_PER_CELL.get(name.rstrip(digits), 0) * len(cells) for name, cells in raw.blocks
+    )
 
 
 def clean(raw: RawMesh) -> CleanMesh:
