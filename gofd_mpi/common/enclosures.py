@@ -47,6 +47,10 @@ class Enclosure:
         self._along = along or "xyz"[:dim]
         self._pairs = list(combinations_with_replacement(range(len(self._along)), 2))
 
+    def bounds(self, box: Mapping[str, Any]) -> Interval:
+        """Bound the function's values on a `box` like that of `variation`."""
+        return Interval.of(Routine([self.term])(box, enclosing)[0])
+
     def variation(self, box: Mapping[str, Any], steps: Sequence[Any]) -> Variation:
         """Bound the function on any region inside `box` whose sides are at most `steps`.
 

@@ -21,6 +21,27 @@ class Detail(NamedTuple):
     centres: np.ndarray
 
 
+class Features(NamedTuple):
+    """The n parts of a coefficient that lie above or below its median on a rough cell.
+
+    Attributes
+    ----------
+    masses, volumes : (n,) arrays
+        ∫ g and (∫ g)² / ∫ g², where g is the part less the median.
+    backgrounds : (n,) array
+        The medians.
+    sizes, centres, vertices : (n,), (n, d) and (n, d + 1) arrays
+        Those of the cells.
+    """
+
+    masses: np.ndarray
+    volumes: np.ndarray
+    backgrounds: np.ndarray
+    sizes: np.ndarray
+    centres: np.ndarray
+    vertices: np.ndarray
+
+
 class Density(NamedTuple):
     """A function, split into a part that is sampled and a part that has been integrated.
 
@@ -33,6 +54,8 @@ class Density(NamedTuple):
         none, and so is `detail`.
     error : float
         The integration may be off by this fraction of ∫ |f|.
+    features : Features or None
+        Only a coefficient has them, and then on all ranks.
     """
 
     values: np.ndarray
@@ -40,17 +63,20 @@ class Density(NamedTuple):
     detail: Detail | None = None
     diagnostics: tuple[Diagnostic, ...] = ()
     error: float = 0.0
+    features: Features | None = None
 
     def plus(self, other: "Density") -> "Density":
         """Return the sum with another density."""
         loads = [x.loads for x in (self, other) if x.loads is not None]
         details = [x.detail for x in (self, other) if x.detail is not None]
+        features = [x.features for x in (self, other) if x.features is not None]
         return Density(
             self.values + other.values,
             np.sum(loads, axis=0) if loads else None,
             Detail(*map(np.concatenate, zip(*details, strict=True))) if details else None,
             self.diagnostics + other.diagnostics,
             max(self.error, other.error),
+            Features(*map(np.concatenate, zip(*features, strict=True))) if features else None,
         )
 
     def times(self, factor: float) -> "Density":

@@ -10,7 +10,7 @@ import numpy as np
 
 from gofd_mpi.common.messages import Concern, Diagnostic, option
 from gofd_mpi.common.rows import scramble
-from gofd_mpi.data.density import Density, Detail
+from gofd_mpi.data.density import Density, Detail, Features
 from gofd_mpi.discretisation.discretise import Discretisation
 from gofd_mpi.integration import rules
 from gofd_mpi.integration.adaptive import Integrals, Region, integrate
@@ -71,6 +71,7 @@ class _Rough(NamedTuple):
     region: Region
     moments: np.ndarray
     detail: Detail
+    features: Features
     mass: float
     error: float
 
@@ -88,6 +89,18 @@ def integration_warnings(name: str, error: float, mass: float) -> tuple[Diagnost
             f"mass; widen its finest features, or use a finer mesh ({option('refine')})"
         )
     return (Diagnostic(Concern.ACCURACY, text),)
+
+
+def _features(found: Integrals, vertices: np.ndarray, detail: Detail) -> Features:
+    """Return the features on the rough cells, which have these vertices and this detail."""
+    masses, squares = found.excess[found.is_rough].transpose(2, 0, 1)
+    cell, part = np.nonzero((squares > 0) & np.isfinite(squares))
+    masses = masses[cell, part]
+    volumes = masses / (squares[cell, part] / masses)
+    backgrounds = found.medians[found.is_rough][cell]
+    return Features(
+        masses, volumes, backgrounds, detail.sizes[cell], detail.centres[cell], vertices[cell]
+    )
 
 
 @collective
@@ -170,7 +183,7 @@ class Integrator:
         missed = psi * (wanted - sampled - changes * sizes)
         values = values + abs(values) * (hats @ mesh.with_ghosts(psi * changes))
         values += self._space.deposit(missed) / weight.density
-        return Density(values, None, rough.detail, diagnostics)
+        return Density(values, None, rough.detail, diagnostics, features=rough.features)
 
     def _gauge(self, f: Integrand, t: float) -> Gauge:
         return f.gauge(self._mesh.dim, t, self._num_cells)
@@ -200,6 +213,9 @@ class Integrator:
 
         def over(chosen: np.ndarray, scale: float) -> tuple[np.ndarray, Region, Integrals]:
             vertices, region = self._region(cells[chosen], power)
+            if math.isfinite(ceiling):
+                # A narrow well binds a state once its depth is about the operator's rate there.
+                region = region._replace(min_height=self._operator.rate)
             found = integrate(comm, gauge, region, scale, dilution, budget, self._reserve)
             return vertices, region, found
 
@@ -212,6 +228,7 @@ class Integrator:
         sizes = (math.factorial(mesh.dim) * region.measures) ** (1 / mesh.dim)
         columns = found.detail, sizes, region.corners.mean(axis=1)
         detail = Detail(*(column[found.is_rough] for column in columns))
+        features = _features(found, vertices[found.is_rough], detail)
 
         is_touched = psi[cells.T].any(axis=0)
         is_kept = is_touched[suspects]
@@ -220,7 +237,9 @@ class Integrator:
         moments = over(others, max(scale, found.mass * dilution))[2].moments
         vertices, region = self._region(cells[np.r_[suspects[is_kept], others]], power)
         moments = np.concatenate([found.moments[is_kept], moments])
-        return _Rough(psi, vertices, region, moments, detail, mass, found.error), diagnostics
+        return _Rough(
+            psi, vertices, region, moments, detail, features, mass, found.error
+        ), diagnostics
 
     def _unless_mild(self, gauge: Gauge, suspects: np.ndarray, scale: float) -> np.ndarray:
         """Clear the cells at the boundary on which the function is continuous and of modest size.

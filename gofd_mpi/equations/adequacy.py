@@ -90,13 +90,36 @@ def obstacle_warnings(
     if not discrete.obstacle:
         return ()
     comm = discrete.comm
+    values = u.at_vertices()
+    margin = _MAX_OVERSHOOT * global_max(comm, abs(values))
     excess = discrete.obstacle.excess(x)
+    points = discrete.discretisation.samples.positions()
+    concern = Concern.COARSE_MESH
+    if global_max(comm, excess) <= margin:
+        concern = Concern.ACCURACY
+        excess, points = discrete.obstacle.spikes(values, margin)
     worst = global_max(comm, excess)
-    if worst <= _MAX_OVERSHOOT * global_max(comm, abs(u.at_vertices())):
+    if worst <= margin:
         return ()
-    place = worst_place(comm, excess, discrete.discretisation.samples.positions())
+    place = worst_place(comm, excess, points)
     what = f"the obstacle near ({place}), where u passes {worst:.2g} below it"
-    return unresolved(what, discrete.discretisation)
+    return unresolved(what, discrete.discretisation, concern)
+
+
+@collective
+def wall_warnings(stiffness: Stiffness) -> tuple[Diagnostic, ...]:
+    """Warn if c changes so much within a cell that u turns in a layer thinner than that."""
+    detail = stiffness.detail
+    if detail is None:
+        return ()
+    discretisation = stiffness.discretisation
+    operator = discretisation.operator
+    sizes = _effective(discretisation, detail.sizes)
+    strengths = detail.masses / sizes**discretisation.input_mesh.dim / operator.rate(sizes)
+    if global_max(stiffness.comm, strengths) <= _strong_reaction(operator.order):
+        return ()
+    place = worst_place(stiffness.comm, strengths, detail.centres)
+    return unresolved(f"the layer that the change in c makes near ({place})", discretisation)
 
 
 @collective
@@ -111,16 +134,8 @@ def layer_warnings(
     mesh = u.mesh
     if not (stiffness.has_potential or discrete.nonlinearity):
         return ()
-    strong = np.exp(np.interp(operator.order, _ORDERS, np.log(_STRONG_REACTIONS)))
-    detail = stiffness.detail
-    if detail:
-        sizes = _effective(discretisation, detail.sizes)
-        strengths = detail.masses / sizes**mesh.dim / operator.rate(sizes)
-        if global_max(comm, strengths) > strong:
-            place = worst_place(comm, strengths, detail.centres)
-            return unresolved(
-                f"the layer that the change in c makes near ({place})", discretisation
-            )
+    if found := wall_warnings(stiffness):
+        return found
 
     outer = np.flatnonzero(mesh.exposed)
     cells = mesh.cells[outer]
@@ -133,7 +148,7 @@ def layer_warnings(
     jumps = abs(u.without_lift().at_vertices())[cells].max(axis=1)
     strengths *= jumps > _MIN_AT_LAYER * global_max(comm, abs(u.at_vertices()))
     worst = global_max(comm, strengths)
-    if worst <= strong:
+    if worst <= _strong_reaction(operator.order):
         return ()
     place = worst_place(comm, strengths, centres)
     what = f"the boundary layer of the reaction near ({place}), where c h^(2s) is {worst:.3g}"
@@ -179,12 +194,22 @@ def worst_place(comm: MPI.Comm, scores: np.ndarray, points: np.ndarray) -> str:
     return ", ".join(f"{x + 0:.3g}" for x in max(comm.allgather(own)))
 
 
-def unresolved(what: str, discretisation: Discretisation) -> tuple[Diagnostic, ...]:
-    """Return the warning that the mesh does not resolve something, with the remedy."""
+def unresolved(
+    what: str, discretisation: Discretisation, concern: Concern = Concern.COARSE_MESH
+) -> tuple[Diagnostic, ...]:
+    """Return the warning that the mesh does not resolve something, with the remedy.
+
+    An error estimate overrules the default concern, so what no estimate can see needs another.
+    """
     remedy = f"a finer mesh ({option('refine')})"
     if any(d.concern is Concern.COARSE_GRID for d in discretisation.diagnostics):
         remedy += f" and a smaller {option('spacing')}"
-    return (Diagnostic(Concern.COARSE_MESH, f"the mesh does not resolve {what}; use {remedy}"),)
+    return (Diagnostic(concern, f"the mesh does not resolve {what}; use {remedy}"),)
+
+
+def _strong_reaction(order: float) -> float:
+    """Return the c h^α above which u overshoots by a tenth."""
+    return float(np.exp(np.interp(order, _ORDERS, np.log(_STRONG_REACTIONS))))
 
 
 def _dispersion(phase: float, order: float) -> float:

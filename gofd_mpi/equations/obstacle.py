@@ -7,6 +7,7 @@ from gofd_mpi.data.base import Data, require_finite
 from gofd_mpi.discretisation.discretise import Discretisation
 from gofd_mpi.discretisation.transfer import off_the_boundary
 from gofd_mpi.errors import InputError
+from gofd_mpi.integration.peaks import points_above
 from gofd_mpi.parallel.algebra import Resources
 from gofd_mpi.parallel.collective import collective, fail_together, global_max
 from gofd_mpi.parallel.runtime import PETSc
@@ -32,6 +33,8 @@ class Obstacle:
 
     def __init__(self, discretisation: Discretisation, psi: Data, lift: np.ndarray | None) -> None:
         self.comm = discretisation.comm
+        self._discretisation = discretisation
+        self._num_cells = discretisation.input_mesh.num_cells
         self._space = discretisation.space
         self._psi = psi
         mesh = self._space.mesh
@@ -76,6 +79,27 @@ class Obstacle:
         psi = np.fmax(self._psi.at_samples(samples, finite=False), _LOWEST)
         is_inner = samples.hats @ samples.mesh.local.on_boundary.astype(float) < 0.5
         return (psi - u) * is_inner
+
+    def spikes(self, u: np.ndarray, margin: float) -> tuple[np.ndarray, np.ndarray]:
+        """Search between the samples for points where ψ is more than `margin` above u.
+
+        u is given at the vertices, and counts with its maximum on each cell. The results are ψ − u
+        and the points.
+        """
+        discretisation = self._discretisation
+        mesh = self._space.mesh
+        psi = self._psi.integrand(discretisation)
+        if not psi:
+            return np.empty(0), np.empty((0, mesh.dim))
+        scale = global_max(self.comm, abs(u))
+        with fail_together(self.comm):
+            gauge = psi.gauge(mesh.dim, 0.0, self._num_cells)
+            cells = mesh.own_cells.cells[gauge.suspects(mesh.own_cells, scale)]
+        levels = u[cells].max(axis=1)
+        found, points, values = points_above(
+            self.comm, gauge, mesh.local.points[cells], levels + margin
+        )
+        return values - levels[found], points
 
     def _heights(self) -> np.ndarray:
         """Return ψ at this rank's vertices. On the boundary it need not be defined."""

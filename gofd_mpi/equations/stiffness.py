@@ -7,7 +7,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from gofd_mpi.common.messages import Diagnostic
-from gofd_mpi.data.density import Density, Detail
+from gofd_mpi.data.density import Density, Detail, Features
 from gofd_mpi.discretisation.discretise import Discretisation
 from gofd_mpi.equations.terms import LinearTerm
 from gofd_mpi.parallel.collective import collective, global_min, global_sum
@@ -30,6 +30,8 @@ class Stiffness:
         What varies of those coefficients within single cells.
     diagnostics : tuple of Diagnostic
         What their integration found.
+    features : Features or None
+        Their walls and wells within single cells.
     """
 
     discretisation: Discretisation
@@ -37,6 +39,7 @@ class Stiffness:
     potential: np.ndarray | float = 0.0
     detail: Detail | None = None
     diagnostics: tuple[Diagnostic, ...] = ()
+    features: Features | None = None
 
     @classmethod
     @collective
@@ -48,7 +51,11 @@ class Stiffness:
         if not varying:
             return cls(discretisation, terms, constant)
         total = reduce(Density.plus, varying)
-        return cls(discretisation, terms, total.values + constant, total.detail, total.diagnostics)
+        features = total.features
+        if features:
+            features = features._replace(backgrounds=features.backgrounds + constant)
+        potential = total.values + constant
+        return cls(discretisation, terms, potential, total.detail, total.diagnostics, features)
 
     @property
     def comm(self) -> MPI.Comm:

@@ -8,6 +8,7 @@ unbounded is a "pole": it is subdivided as far as possible, and the remainder is
 mass.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from gofd_mpi.common.rows import scramble
 from gofd_mpi.integration import rules
 from gofd_mpi.integration.gauges import ROUGH, ROUGH_JUMP, Gauge
+from gofd_mpi.integration.peaks import most_promising
 from gofd_mpi.integration.tails import extrapolate
 from gofd_mpi.mesh.geometry import chunks
 from gofd_mpi.parallel.collective import (
@@ -55,10 +57,20 @@ _POLES_SHARE = 1 / 16
 # the indicator of a disk whose edge follows the mesh, and scales the error reported for such jumps.
 _JUMP_DETAIL = 0.4
 
+# A piece may hide a peak if its bound on max f − min f is this many times the largest |f − median|
+# seen in its cell. A lower value follows smooth data, and a higher one stops at a peak's foot.
+_UNSEEN = 4
+# A peak is followed for this many rounds after it is seen. With fewer its volume is mostly noise.
+_ROUNDS_ON_A_PEAK = 3
+# |f − median| above this multiple of its upper tercile on a cell is summed apart, or a slope would
+# drown a peak of little mass. A lower value counts the slope's corners in, and a higher no peak.
+_OUTLIER = 8
+
 _PIECES_AT_ONCE = 2048  # Larger batches cost memory, and smaller ones Python's overhead.
 # The measured bytes for each piece of a round and each cell of the region, by dimension.
 _BYTES_PER_PIECE = {1: 190, 2: 270, 3: 390}
 _BYTES_PER_CELL = {1: 250, 2: 450, 3: 700}
+_BYTES_FOR_PEAKS = 80  # A `min_height` adds ten numbers to each piece.
 
 
 class Region(NamedTuple):
@@ -73,6 +85,8 @@ class Region(NamedTuple):
         Seeds that select the scattered rules. They must not depend on the number of ranks.
     tolerances : (n,) array
         The errors allowed, relative to each cell's mass.
+    min_height : callable or None
+        Gives the height from which peaks of some widths must be found, however little their mass.
     """
 
     corners: np.ndarray
@@ -81,6 +95,7 @@ class Region(NamedTuple):
     power: float
     keys: np.ndarray
     tolerances: np.ndarray
+    min_height: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 class Integrals(NamedTuple):
@@ -93,6 +108,10 @@ class Integrals(NamedTuple):
     detail : (n,) array
         ∫ |f − median| w, which measures the variation within the cell, or the corresponding
         measure of a jump along one of its facets if that is larger.
+    medians : (n,) array
+    excess : (n, 4, 2) array
+        ∫ g and ∫ g², for the positive and the negative part g of f − median, first where that is
+        of the cell's usual size and then where it is far larger. Without a `min_height` it is 0.
     is_rough : (n,) array of bool
         Whether f is non-smooth on the cell, that is, far from its quadratic interpolant.
     mass, error : float
@@ -101,6 +120,8 @@ class Integrals(NamedTuple):
 
     moments: np.ndarray
     detail: np.ndarray
+    medians: np.ndarray
+    excess: np.ndarray
     is_rough: np.ndarray
     mass: float
     error: float
@@ -133,7 +154,8 @@ class _Estimates(NamedTuple):
 
     Errors are independent where `is_scattered`, and so add in squares. The others add linearly.
     `misfit` is max |f − quadratic interpolant| / (`ROUGH` or `ROUGH_JUMP`), so a value above the
-    magnitude of f marks the cell as non-smooth.
+    magnitude of f marks the cell as non-smooth. The last two have no columns without a
+    `min_height`. `ranges` has the gauge's bound on max f − min f, and max |f − median| as seen.
     """
 
     moments: np.ndarray
@@ -142,6 +164,8 @@ class _Estimates(NamedTuple):
     error: np.ndarray
     is_scattered: np.ndarray
     misfit: np.ndarray
+    excess: np.ndarray
+    ranges: np.ndarray
 
 
 @collective
@@ -185,6 +209,12 @@ class _Integration:
         self._mass = np.zeros(self._count)
         self._detail = np.zeros(self._count)
         self._misfit = np.zeros(self._count)
+        self._excess = np.zeros((self._count, 8))
+        deviations = abs(np.hstack([self._at_nodes, inside]) - self._medians[:, None])
+        self._seen = deviations.max(axis=1)
+        self._usual = _OUTLIER * np.sort(deviations, axis=1)[:, 2 * deviations.shape[1] // 3]
+        self._last_unseen = np.full(self._count, -np.inf)  # The last depth with a hidden peak.
+        self._sides = sides
         self._bias = 0.0  # Σ error over the accepted pieces with the Gauss rule.
         self._variance = 0.0  # Σ error² over those with scattered rules.
         self._shells = np.zeros(64)  # The accepted mass, by the pieces' `shell`.
@@ -213,6 +243,7 @@ class _Integration:
                 # A sampling gauge has no bounds, so go on only where samples showed non-smoothness.
                 is_open &= (self._misfit > self._sizes(scale))[pieces.cell]
             is_open = self._affordable(is_open & ~is_pole & ~is_tiny, found.error)
+            is_open[self._peaks(pieces, found, depth, ~is_pole & ~is_tiny)] = True
             num_poles, num_tiny = global_sum(comm, [is_pole.sum(), (is_pole & is_tiny).sum()])
             if poles is None and (num_tiny or num_poles * 2**self._dim > self._max_poles):
                 # The poles can be subdivided no further: set them aside for extrapolation.
@@ -238,7 +269,24 @@ class _Integration:
         size = self._sizes(max(scale, mass * dilution))
         error += bias + np.sqrt(variance)
         detail = np.maximum(self._detail, self._facet_jumps())
-        return Integrals(self._moments, detail, self._misfit > size, mass, error)
+        excess = self._excess.reshape(count, 4, 2)
+        is_rough = self._misfit > size
+        return Integrals(self._moments, detail, self._medians, excess, is_rough, mass, error)
+
+    def _peaks(
+        self, pieces: _Pieces, found: _Estimates, depth: int, is_divisible: np.ndarray
+    ) -> np.ndarray:
+        """List the pieces to subdivide because they may have a peak above the `min_height`."""
+        min_height = self._region.min_height
+        if not min_height:
+            return np.empty(0, int)
+        cell = pieces.cell
+        spread, seen = found.ranges.T
+        np.maximum.at(self._seen, cell, seen)
+        is_high = is_divisible & (spread > min_height(self._sides[cell] / 2**depth))
+        self._last_unseen[cell[is_high & (spread > _UNSEEN * self._seen[cell])]] = depth
+        chosen = np.flatnonzero(is_high & (depth <= self._last_unseen[cell] + _ROUNDS_ON_A_PEAK))
+        return chosen[most_promising(self.comm, cell[chosen], spread[chosen], self._dim)]
 
     def _sizes(self, scale: float) -> np.ndarray:
         """Return max(|f| at the nodes, scale) on each cell, against which its misfit is judged."""
@@ -255,6 +303,7 @@ class _Integration:
 
     def _reserve_for(self, pieces: int) -> None:
         size = _BYTES_PER_PIECE[self._dim] * pieces + _BYTES_PER_CELL[self._dim] * self._count
+        size += _BYTES_FOR_PEAKS * pieces if self._region.min_height else 0
         self._reserve(size, f"integrating non-smooth data on {pieces:,} pieces of cells")
 
     def _estimate_all(self, pieces: _Pieces, depth: int) -> _Estimates:
@@ -298,6 +347,16 @@ class _Integration:
         weights = all_weights[variants]
         values = self._gauge.at(points @ corners)
         values[~np.isfinite(values)] = 0
+        excess = ranges = np.empty((len(cell), 0))
+        if region.min_height:
+            deviations = values - self._medians[cell, None]
+            is_outlier = abs(deviations) > self._usual[cell, None]
+            signed = np.stack([np.maximum(deviations, 0), np.minimum(deviations, 0)], axis=1)
+            parts = np.hstack([signed * ~is_outlier[:, None], signed * is_outlier[:, None]])
+            with np.errstate(over="ignore"):
+                powers = np.stack([parts, parts**2], axis=2).reshape(len(cell), 8, values.shape[1])
+                excess = np.einsum("nkq,nq,n->nk", powers, weights, measures)
+            ranges = np.column_stack([spread, abs(deviations).max(axis=1)])
         weights *= measures[:, None] * (points @ delta[..., None])[..., 0] ** region.power
         points = points @ pieces.corners
         moments = (points * (weights * values)[..., None]).transpose(0, 2, 1) @ points
@@ -305,7 +364,7 @@ class _Integration:
         misfit = abs(values - quadratic).max(axis=1) / np.where(may_jump, ROUGH_JUMP, ROUGH)
         mass = np.einsum("nq,nq->n", weights, abs(values))
         detail = np.einsum("nq,nq->n", weights, abs(values - self._medians[cell, None]))
-        return _Estimates(moments, mass, detail, error, is_scattered, misfit)
+        return _Estimates(moments, mass, detail, error, is_scattered, misfit, excess, ranges)
 
     def _is_open(
         self, pieces: _Pieces, found: _Estimates, scale: float, dilution: float
@@ -354,6 +413,8 @@ class _Integration:
             total += np.bincount(cell, column[chosen], self._count)
         self._mass += np.bincount(cell, found.mass[chosen], self._count)
         self._detail += np.bincount(cell, found.detail[chosen], self._count)
+        for total, column in zip(self._excess.T, found.excess.T, strict=False):
+            total += np.bincount(cell, column[chosen], self._count)
         self._shells += np.bincount(np.maximum(shell, 0), found.mass[chosen], len(self._shells))
         self._bias += errors[~found.is_scattered[chosen]].sum()
         with np.errstate(over="ignore"):

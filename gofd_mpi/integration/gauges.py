@@ -144,6 +144,19 @@ class Gauge(ABC):
     def variation(self, corners: np.ndarray) -> Variation:
         """Return the function's magnitude, spread and deviation from linearity on simplices."""
 
+    def upper_bound(self, corners: np.ndarray) -> np.ndarray:
+        """Return an upper bound on the function on each simplex, as reliable as `variation`."""
+        found = self.variation(corners)
+        at_corners = self.at(corners)
+        with np.errstate(all="ignore"):
+            by_spread = at_corners.min(axis=1) + found.spread
+            by_bend = at_corners.max(axis=1) + 2 * found.bend
+        return np.fmin(np.fmin(by_spread, by_bend), found.largest)
+
+    def probes(self, dim: int) -> np.ndarray:
+        """Return the barycentric points at which `suspects` may have seen a peak in a cell."""
+        return rules.gauss_rule(dim)[0]
+
     def is_mild(self, corners: np.ndarray, spread: float) -> np.ndarray:
         """Mark the simplices on which the function has no known jump, and max − min ≤ spread."""
         found = (self.variation(corners[chunk]) for chunk in chunks(len(corners)))
@@ -209,6 +222,11 @@ class IntervalGauge(Gauge):
         lower, upper = box_of(corners)
         return self._on_boxes(lower, upper, upper - lower)
 
+    def upper_bound(self, corners: np.ndarray) -> np.ndarray:
+        box = dict(zip("xyz", map(Interval, *box_of(corners)), strict=False))
+        bounds = self._enclosure.bounds({**box, "t": self._t})
+        return np.fmin(super().upper_bound(corners), bounds.upper)
+
     def _on_boxes(self, lower: np.ndarray, upper: np.ndarray, steps: np.ndarray) -> Variation:
         box = dict(zip("xyz", map(Interval, lower, upper), strict=False))
         return self._enclosure.variation({**box, "t": self._t}, list(steps))
@@ -260,6 +278,9 @@ class SamplingGauge(Gauge):
             curvature = abs((probed - values).sum(axis=0))
             flagged = np.flatnonzero(~(curvature <= ROUGH * np.maximum(abs(values), scale)))
         return flagged, np.maximum(abs(probed[:, flagged]).max(axis=0), abs(values[flagged]))
+
+    def probes(self, dim: int) -> np.ndarray:
+        return self._probes
 
     def is_mild(self, corners: np.ndarray, spread: float) -> np.ndarray:
         # Only the probes that made a cell suspect may have seen a narrow peak in it.

@@ -247,6 +247,9 @@ class PatchedGauge(Gauge):
             bound[outer] = np.maximum(bound[outer], other)
         return Variation(smallest, *upper_bounds)
 
+    def probes(self, dim: int) -> np.ndarray:
+        return self._outer.probes(dim)
+
     def _reach_outside(self, corners: np.ndarray) -> np.ndarray:
         points = corners.reshape(-1, corners.shape[2])
         return self._is_outside(points).reshape(corners.shape[:2]).any(axis=1)

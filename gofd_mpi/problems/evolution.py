@@ -19,6 +19,7 @@ from gofd_mpi.equations.adequacy import (
 )
 from gofd_mpi.equations.discrete import DiscreteEquation
 from gofd_mpi.equations.equation import Equation
+from gofd_mpi.equations.narrow_reaction import reaction_warnings
 from gofd_mpi.errors import InputError, Interrupted
 from gofd_mpi.io.write import TimeSeries
 from gofd_mpi.io.write.destination import PathLike
@@ -216,8 +217,9 @@ class _Evolution:
         if forcing.strongest:
             name = discrete.equation.source_name
             warnings += data_warnings(stiffness, name, forcing.latest.detail, u, source_response(t))
-        if forcing.strongest or discrete.nonlinearity:
-            warnings += layer_warnings(discrete, u, t)
+        has_layers = forcing.strongest or discrete.nonlinearity
+        layers = layer_warnings(discrete, u, t) if has_layers else ()
+        warnings += layers or reaction_warnings(stiffness, self._x, u, duration=t)
         if t < self._schedule.t_end:
             text = f"-ts_max_steps ended the run at t = {t:g}, before {self._schedule.t_end:g}"
             warnings += (Diagnostic(Concern.ACCURACY, text),)

@@ -8,6 +8,7 @@ from gofd_mpi.common.messages import Diagnostic
 from gofd_mpi.discretisation.transfer import function_of
 from gofd_mpi.equations.adequacy import mode_warnings
 from gofd_mpi.equations.equation import Equation
+from gofd_mpi.equations.narrow_reaction import reaction_warnings
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.runtime import PETSc
@@ -47,5 +48,10 @@ def _solve(
             for value, x in zip(values, vectors, strict=True)
         ]
         record.diagnostics += mode_warnings(solver.discretisation, kinetic, functions)
+        # The highest mode comes first, since a state that is missing would lie below that.
+        for value, x, mode in reversed(list(zip(values, vectors, functions, strict=True))):
+            if found := reaction_warnings(solver.stiffness, x, mode, eigenvalue=value):
+                record.diagnostics += found
+                break
     report = record.report(functions[0], residuals, eigenvalues=values)
     return Modes(functions, report, record.diagnostics)

@@ -16,6 +16,7 @@ from gofd_mpi.equations.adequacy import (
 )
 from gofd_mpi.equations.discrete import DiscreteEquation
 from gofd_mpi.equations.equation import Equation
+from gofd_mpi.equations.narrow_reaction import reaction_warnings
 from gofd_mpi.equations.residual import Residual
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.parallel.algebra import Resources
@@ -92,7 +93,8 @@ def _solve(
         found += obstacle_warnings(discrete, x, u)
         name = equation.source_name
         found += data_warnings(solver.stiffness, name, source.detail, u, source_response())
-        record.diagnostics += found + layer_warnings(discrete, u)
+        found += layer_warnings(discrete, u) or reaction_warnings(solver.stiffness, x, u)
+        record.diagnostics += found
 
     report = record.report(u, residuals, equation.closed_form(discretisation.input_mesh), **results)
     return Steady(u, report, record.diagnostics, source)
