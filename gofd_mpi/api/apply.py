@@ -11,7 +11,7 @@ from gofd_mpi.data.base import DataLike
 from gofd_mpi.errors import InputError
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.log import warn
-from gofd_mpi.problems.footprints import IMAGE
+from gofd_mpi.problems.footprints import footprint_of_image
 from gofd_mpi.problems.image import apply_operator
 
 
@@ -50,7 +50,7 @@ def apply(mesh: Mesh, s: float, u: DataLike, **options: Any) -> Solution:
     function = inputs.data("u", u)
     local = local_mesh_of(inputs.mesh())
     equation = inputs.equation(local)
-    with inputs.set_up(local, equation, IMAGE) as solver:
+    with inputs.set_up(local, equation, footprint_of_image(function)) as solver:
         image = Solution(*apply_operator(solver, equation, function.on(local)))
     warn(mesh.comm, image.report.warnings)
     return image

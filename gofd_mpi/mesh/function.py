@@ -12,7 +12,7 @@ from gofd_mpi.compiled.quadrature import interpolate, weighted_norm
 from gofd_mpi.mesh.geometry import chunks, corner_chunks, scaled_gradients, signed_measures
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.mesh.weight import Fields, Weight
-from gofd_mpi.parallel.collective import collective, fail_together, global_sum
+from gofd_mpi.parallel.collective import collective, fail_together, global_max, global_sum
 from gofd_mpi.parallel.routing import Route
 
 # Quadrature points in one batch. Larger batches leave the cache, and smaller ones pay for Python.
@@ -25,7 +25,9 @@ _GRADED_POINTS = 8
 _TOLERANCE = 1e-9
 _NOISE = 1e-14  # A smaller coordinate is rounding and becomes 0, since its power need not be small.
 _REACH = 1.001  # The search goes this far beyond a cell's box, to allow for the tolerance.
-_TARGETS_AT_ONCE = 4096  # This bounds the memory of the candidate pairs.
+# This bounds the memory of the candidate pairs, of which a target has many more in 3D.
+_TARGETS_AT_ONCE = {1: 4096, 2: 4096, 3: 1024}
+_TARGETS_PER_EXCHANGE = 2**16  # More take memory, and fewer take more messages.
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,7 +207,7 @@ class CellFinder:
 
         found = np.full(len(targets), -1)
         weights = np.zeros((len(targets), self._cells.shape[1]))
-        batches = chunks(len(targets), _TARGETS_AT_ONCE)
+        batches = chunks(len(targets), _TARGETS_AT_ONCE[len(self._columns)])
         for (group, tree, radius), chunk in product(self._trees, batches):
             pending = chunk.start + np.flatnonzero(found[chunk] < 0)
             pairs = KDTree(targets[pending]).sparse_distance_matrix(
@@ -239,6 +241,15 @@ class Probe:
 
     def __call__(self, values: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Interpolate (vertices, k) `values` at (n, d) `targets`; say which are in the mesh."""
+        result = np.empty((len(targets), values.shape[1]))
+        inside = np.empty(len(targets), bool)
+        most = int(global_max(self._local_mesh.comm, np.array([len(targets)])))
+        for batch in chunks(most, _TARGETS_PER_EXCHANGE):
+            result[batch], inside[batch] = self._exchange(values, targets[batch])
+        return result, inside
+
+    def _exchange(self, values: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Send one batch of targets to the ranks that may hold them, and collect the answers."""
         asked = [
             np.flatnonzero(((targets >= lower) & (targets <= upper)).all(axis=1))
             for lower, upper in self._boxes

@@ -37,6 +37,9 @@ _BYTES_PER_LARGEST_FILTER_POINT = 8
 _PLANNING_BYTES_PER_CELL = 200
 _NESTED_IMBALANCE = 1.1
 _PARALLEL_OVERHEAD = 1.1  # Several ranks also hold ghosts, and the buffers of their messages.
+# MPI itself takes this much for each doubling of the ranks, but at most a fraction of the rest.
+_BYTES_PER_DOUBLING = 10 * 2**20
+_MAX_MPI_FRACTION = 0.5
 _IMBALANCE = 1.2  # The busiest tile's cells, with its ghosts, over its share of the mesh.
 
 _MPI_COUNT_LIMIT = 2**31 - 1
@@ -142,7 +145,9 @@ class Budget:
         shared += footprint.per_unknown * (self.unknowns or samples)
         shared += (per_sample + footprint.per_sample) * samples
         shared *= mesh_fraction * (_PARALLEL_OVERHEAD if self.ranks > 1 else 1)
-        return footprint.fixed + shared + boxes + self._transform_bytes(grid, _BYTES_PER_BOX_POINT)
+        arrays = shared + boxes + self._transform_bytes(grid, _BYTES_PER_BOX_POINT)
+        mpi = min(_BYTES_PER_DOUBLING * math.log2(self.ranks), _MAX_MPI_FRACTION * arrays)
+        return footprint.fixed + arrays + mpi
 
     def _box_bytes(self, overlay: Overlay) -> float:
         """Return what the levels keep, and the temporaries of the largest box."""

@@ -6,6 +6,8 @@ Integrating non-smooth data is not counted here: it reserves its memory once it 
 """
 
 from gofd_mpi.common.messages import option
+from gofd_mpi.data.base import Data
+from gofd_mpi.data.solutions import EarlierSolution, parts_of
 from gofd_mpi.equations.equation import Equation
 from gofd_mpi.planning.footprint import PLAIN, Footprint
 from gofd_mpi.solvers.eigenvalues import search_space
@@ -37,6 +39,12 @@ def footprint_of(equation: Equation) -> Footprint:
     if equation.exterior:
         footprint += _EXTERIOR
     return footprint
+
+
+def footprint_of_image(u: Data) -> Footprint:
+    """Return what applying the operator to u adds. A solution may bring exterior data."""
+    has_exterior = isinstance(u, EarlierSolution) and parts_of(u.solution)[1]
+    return IMAGE + _EXTERIOR if has_exterior else IMAGE
 
 
 def footprint_of_modes(count: int) -> Footprint:
