@@ -59,18 +59,10 @@ class LocalCopy:
         self.function = MeshFunction(mesh, function.weight)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        mesh = self.function.mesh
         cells, hats = self._locate(points)
-        is_inside = cells >= 0
-        vertices = mesh.cells[cells[is_inside]]
-        fields = {
-            name: np.einsum("nk,nk->n", hats[is_inside], field[vertices])
-            for name, field in mesh.fields.items()
-        }
-        values = np.zeros(len(points))
-        values[is_inside] = self.function.combine(fields)
+        values = self.function.at_found(cells, hats)
         if self.exterior:
-            values[~is_inside] = self.exterior(points[~is_inside])
+            values[cells < 0] = self.exterior(points[cells < 0])
         return values
 
     def is_outside(self, points: np.ndarray) -> np.ndarray:

@@ -68,7 +68,7 @@ def reaction_warnings(
     screening = 1 + np.maximum(masses, 0) * _green(stiffness, lowest, resolved, backgrounds)
     squares, norm = _mean_squares(stiffness, features, u, eigenvalue)
     errors = masses * squares * strengths / (1 + strengths / screening)
-    energy = max(_energy(stiffness, x, norm), norm / duration)
+    energy = max(energy_scale(stiffness, x, norm), norm / duration)
     if global_sum(comm, errors.sum()) <= _MAX_ENERGY_ERROR * energy:
         # A wall that is so high that u is about 0 all around its cells escapes that estimate.
         return wall_warnings(stiffness)
@@ -110,7 +110,8 @@ def _mean_squares(
     return means, global_sum(samples.comm, samples.sum(squares))
 
 
-def _energy(stiffness: Stiffness, x: PETSc.Vec, norm: float) -> float:
+@collective
+def energy_scale(stiffness: Stiffness, x: PETSc.Vec, norm: float) -> float:
     """Return the size of ∫ u (A + c) u, given ∫ u². It is at least that of ∫ u A u."""
     discretisation = stiffness.discretisation
     mesh = discretisation.input_mesh

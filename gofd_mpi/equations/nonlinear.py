@@ -47,6 +47,9 @@ class ExpressionTerm(NonlinearTerm):
     def slope(self, points: np.ndarray, u: np.ndarray, t: float) -> np.ndarray:
         return self.derivative(points, u=u, t=t)
 
+    def formula(self) -> Expression:
+        return self.expression
+
     def pulses(self, discretisation: Discretisation, t_end: float) -> Sequence[Pulses]:
         mesh = discretisation.input_mesh
         found = []

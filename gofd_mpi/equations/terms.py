@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from gofd_mpi.common.expressions import Expression
 from gofd_mpi.data.base import Data
 from gofd_mpi.data.density import Density
 from gofd_mpi.data.point_sources import PointSources
@@ -70,7 +71,7 @@ class LinearTerm(Term):
 
 
 class NonlinearTerm(Term):
-    """A term N(x, u, t). Its two methods do not communicate, and may return NaN."""
+    """A term N(x, u, t). Its methods do not communicate, and may return NaN."""
 
     @abstractmethod
     def value(self, points: np.ndarray, u: np.ndarray, t: float) -> np.ndarray:
@@ -79,6 +80,10 @@ class NonlinearTerm(Term):
     def slope(self, points: np.ndarray, u: np.ndarray, t: float) -> np.ndarray:
         """Return ∂N/∂u. Wherever that is not finite, a difference quotient replaces it."""
         return np.full(len(u), np.nan)
+
+    def formula(self) -> Expression | None:
+        """Return N as an expression, if it is one. Only that is searched for narrow features."""
+        return None
 
 
 class SourceTerm(Term):

@@ -168,10 +168,12 @@ class IntervalGauge(Gauge):
 
     is_proven = True
 
-    def __init__(self, values: Values, enclosure: Enclosure, t: float = 0.0) -> None:
+    def __init__(
+        self, values: Values, enclosure: Enclosure, t: float = 0.0, **fixed: float
+    ) -> None:
         super().__init__(values)
         self._enclosure = enclosure
-        self._t = t
+        self._fixed = {"t": t, **fixed}  # The variables other than the coordinates.
 
     def suspects(self, cells: Cells, scale: float) -> np.ndarray:
         # Bounds only tighten on a smaller box, so the result does not depend on the grouping.
@@ -224,12 +226,12 @@ class IntervalGauge(Gauge):
 
     def upper_bound(self, corners: np.ndarray) -> np.ndarray:
         box = dict(zip("xyz", map(Interval, *box_of(corners)), strict=False))
-        bounds = self._enclosure.bounds({**box, "t": self._t})
+        bounds = self._enclosure.bounds(box | self._fixed)
         return np.fmin(super().upper_bound(corners), bounds.upper)
 
     def _on_boxes(self, lower: np.ndarray, upper: np.ndarray, steps: np.ndarray) -> Variation:
         box = dict(zip("xyz", map(Interval, lower, upper), strict=False))
-        return self._enclosure.variation({**box, "t": self._t}, list(steps))
+        return self._enclosure.variation(box | self._fixed, list(steps))
 
 
 class SamplingGauge(Gauge):

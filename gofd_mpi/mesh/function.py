@@ -77,6 +77,18 @@ class MeshFunction:
         sampled, inside = self._probe(np.stack(list(fields.values()), axis=1), targets)
         return self.combine(dict(zip(fields, sampled.T, strict=True))), inside
 
+    def at_found(self, cells: np.ndarray, hats: np.ndarray) -> np.ndarray:
+        """Return u at the points that a `CellFinder` has found on this rank, and 0 at others."""
+        is_inside = cells >= 0
+        vertices = self.mesh.cells[cells[is_inside]]
+        fields = {
+            name: np.einsum("nk,nk->n", hats[is_inside], field[vertices])
+            for name, field in self.mesh.fields.items()
+        }
+        values = np.zeros(len(cells))
+        values[is_inside] = self.combine(fields)
+        return values
+
     @collective
     def integral(self) -> float:
         """Return the integral of u over the whole mesh."""

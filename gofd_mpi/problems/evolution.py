@@ -19,6 +19,7 @@ from gofd_mpi.equations.adequacy import (
 )
 from gofd_mpi.equations.discrete import DiscreteEquation
 from gofd_mpi.equations.equation import Equation
+from gofd_mpi.equations.narrow_nonlinearity import nonlinearity_warnings
 from gofd_mpi.equations.narrow_reaction import reaction_warnings
 from gofd_mpi.errors import InputError, Interrupted
 from gofd_mpi.io.write import TimeSeries
@@ -220,6 +221,7 @@ class _Evolution:
         has_layers = forcing.strongest or discrete.nonlinearity
         layers = layer_warnings(discrete, u, t) if has_layers else ()
         warnings += layers or reaction_warnings(stiffness, self._x, u, duration=t)
+        warnings += nonlinearity_warnings(discrete, self._x, u, t)
         if t < self._schedule.t_end:
             text = f"-ts_max_steps ended the run at t = {t:g}, before {self._schedule.t_end:g}"
             warnings += (Diagnostic(Concern.ACCURACY, text),)

@@ -16,6 +16,7 @@ from gofd_mpi.equations.adequacy import (
 )
 from gofd_mpi.equations.discrete import DiscreteEquation
 from gofd_mpi.equations.equation import Equation
+from gofd_mpi.equations.narrow_nonlinearity import nonlinearity_warnings
 from gofd_mpi.equations.narrow_reaction import reaction_warnings
 from gofd_mpi.equations.residual import Residual
 from gofd_mpi.mesh.function import MeshFunction
@@ -94,6 +95,7 @@ def _solve(
         name = equation.source_name
         found += data_warnings(solver.stiffness, name, source.detail, u, source_response())
         found += layer_warnings(discrete, u) or reaction_warnings(solver.stiffness, x, u)
+        found += nonlinearity_warnings(discrete, x, u)
         record.diagnostics += found
 
     report = record.report(u, residuals, equation.closed_form(discretisation.input_mesh), **results)

@@ -138,3 +138,27 @@ def test_so_does_a_solution_on_a_small_domain_unless_u_passes_over_it():
 @pytest.mark.parametrize("obstacle", ["where(r < .5, .5 - 2*r^2, -1)", "log(2 - 2*r)", "-r^2"])
 def test_other_rough_obstacles_get_none(obstacle):
     assert not gofd.solve(gofd.shapes.disk(), 0.5, 0, obstacle=obstacle).report.warnings
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("shape", "f", "nonlinear"),
+    [
+        ("interval", 1, f"1e5 * (abs(x - {PLACE}) < 1e-5) * u^3"),
+        ("interval", 1, "1e6 * (r < 1e-7) * u"),
+        ("interval", 0, f"u^3 - (abs(x - {PLACE}) < 1e-5)"),
+        ("disk", 1, "1e6 * (hypot(x - .31, y - .13) < 2e-3) * u^3"),
+    ],
+)
+def test_a_feature_that_the_samples_of_a_nonlinear_term_miss_gets_a_warning(shape, f, nonlinear):
+    mesh = getattr(gofd.shapes, shape)()
+    assert warns(gofd.solve(mesh, 0.75, f, nonlinear=nonlinear), "nonlinear near")
+    assert warns(gofd.heat(mesh, 0.75, 0, 1, f, nonlinear=nonlinear, dt=0.25), "nonlinear near")
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("shape", ["interval", "disk"])
+def test_plain_jumps_of_a_nonlinear_term_get_none(shape):
+    with gofd.Solver(getattr(gofd.shapes, shape)(), 0.5) as solver:
+        for nonlinear in "10 * (r < .33) * u^3", "(x > 0) * exp(u)", "(1 + x) * u^3":
+            assert not solver.solve(nonlinear=nonlinear).report.warnings
