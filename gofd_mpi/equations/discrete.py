@@ -1,5 +1,6 @@
 """An equation on a discretisation: what the solvers and the time steppers work on."""
 
+from copy import copy
 from functools import reduce
 
 import numpy as np
@@ -58,7 +59,9 @@ class DiscreteEquation:
 
         self.nonlinearity = None
         if equation.nonlinear_terms:
-            self.nonlinearity = Nonlinearity(discretisation, equation.nonlinear_terms, self.lift)
+            self.nonlinearity = Nonlinearity(
+                discretisation, equation.nonlinear_terms, self._fields.get("lift")
+            )
         self.obstacle = None
         if equation.obstacle:
             self.obstacle = Obstacle(discretisation, equation.obstacle, self._fields.get("lift"))
@@ -71,11 +74,25 @@ class DiscreteEquation:
         """Return the right-hand side, less the linear terms of the lift."""
         return reduce(Density.plus, (source(t) for source in self._sources))
 
-    def jacobian(self, x: PETSc.Vec, t: float = 0.0) -> Stiffness:
-        """Return the derivative of the left-hand side at x."""
+    def may_grow(self) -> bool:
+        """Return whether u can leave the range that its data give it."""
+        return bool(self.nonlinearity) or self.stiffness.min_potential() < 0
+
+    def weakened(self, strength: float) -> "DiscreteEquation":
+        """Return this equation with N times a factor."""
+        other = copy(self)
+        other.nonlinearity = self.nonlinearity and self.nonlinearity.times(strength)
+        return other
+
+    def u(self, x: PETSc.Vec) -> np.ndarray:
+        """Return u at the samples."""
+        return self.discretisation.space.values(x) + self.lift
+
+    def jacobian(self, x: PETSc.Vec, t: float = 0.0, reach: np.ndarray | float = 0.0) -> Stiffness:
+        """Return the derivative of the left-hand side at x. See `Nonlinearity.slope`."""
         if not self.nonlinearity:
             return self.stiffness
-        return self.stiffness.shifted(self.nonlinearity.slope(x, t))
+        return self.stiffness.shifted(self.nonlinearity.slope(x, t, reach))
 
     def function(self, x: PETSc.Vec, loads: np.ndarray | None = None) -> MeshFunction:
         """Return u. `loads` are those of the densities behind it, and mark where it has spikes."""

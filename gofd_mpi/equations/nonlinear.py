@@ -4,12 +4,16 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from gofd_mpi.common.enclosures import without_radius
 from gofd_mpi.common.expressions import Expression
+from gofd_mpi.common.intervals import Interval, enclosing
 from gofd_mpi.common.messages import option
+from gofd_mpi.common.programs import Routine
 from gofd_mpi.data.callables import UserFunction
 from gofd_mpi.data.formulas import parse
 from gofd_mpi.discretisation.discretise import Discretisation
@@ -33,6 +37,7 @@ class ExpressionTerm(NonlinearTerm):
     text: str
     expression: Expression
     derivative: Expression
+    dim: int
 
     def options(self) -> dict[str, Any]:
         return {"nonlinear": self.text}
@@ -49,6 +54,33 @@ class ExpressionTerm(NonlinearTerm):
 
     def formula(self) -> Expression:
         return self.expression
+
+    def may_have_pole(
+        self, points: np.ndarray, start: np.ndarray, end: np.ndarray, t: float
+    ) -> np.ndarray:
+        """Mark the points at which interval arithmetic cannot bound N between two values."""
+        if not len(points):
+            return np.zeros(0, bool)
+        lower = np.minimum(start, end)
+        upper = np.maximum(start, end)
+        # One interval around all the points clears most terms.
+        hull = {"u": Interval(lower.min(), upper.max())}
+        for name, x in zip("xyz", points.T, strict=False):
+            if name in self._routine.variables:
+                hull[name] = Interval(x.min(), x.max())
+        if self._is_bounded(hull, t):
+            return np.zeros(len(points), bool)
+        each = dict(zip("xyz", map(Interval, points.T, points.T), strict=False))
+        is_bounded = self._is_bounded(each | {"u": Interval(lower, upper)}, t)
+        return ~np.broadcast_to(is_bounded, len(points))
+
+    def _is_bounded(self, variables: Mapping[str, Interval], t: float) -> np.ndarray:
+        (enclosure,) = self._routine({**variables, "t": t}, enclosing)
+        return np.isfinite(Interval.of(enclosure).largest)
+
+    @cached_property
+    def _routine(self) -> Routine:
+        return Routine([without_radius(self.expression.term, "xyz"[: self.dim])])
 
     def pulses(self, discretisation: Discretisation, t_end: float) -> Sequence[Pulses]:
         mesh = discretisation.input_mesh
@@ -90,7 +122,7 @@ def nonlinear_term(
     with fail_together(comm):
         if isinstance(given, str):
             expression = parse("nonlinear", given, dim, "ut" if timed else "u", constants)
-            return ExpressionTerm(given, expression, expression.derivative("u"))
+            return ExpressionTerm(given, expression, expression.derivative("u"), dim)
         if not callable(given):
             raise InputError(
                 f"{option('nonlinear')} must be an expression in u, or a callable on points "

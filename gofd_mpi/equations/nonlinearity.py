@@ -1,15 +1,17 @@
 """The nonlinear part of an equation, on a discretisation."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 
 from gofd_mpi.common.messages import option
 from gofd_mpi.discretisation.discretise import Discretisation
+from gofd_mpi.equations.poles import first_pole
 from gofd_mpi.equations.terms import NonlinearTerm
 from gofd_mpi.errors import InputError
-from gofd_mpi.parallel.collective import collective, fail_together, global_max
+from gofd_mpi.parallel.collective import collective, global_max, global_min
 from gofd_mpi.parallel.runtime import PETSc
 
 # A central difference has its smallest error, 1e-11, at about this relative step.
@@ -17,78 +19,182 @@ _DIFFERENCE = 1e-5
 # In that step, u counts as at least this fraction of its maximum. With less, rounding spoils the
 # slope where u is near 0, and with more the step passes over features of N there.
 _MIN_SIZE = 1e-3
+# A u that should be positive may dip below 0 by this fraction of its size, as next to a jump in the
+# data. With less, such data are refused for an N like √u, and with more a truly negative u passes.
+_MAX_UNDERSHOOT = 0.2
 
 
 @collective
 class Nonlinearity:
-    """The sum N of nonlinear terms at the samples, where u is the unknowns' function plus `lift`.
+    """The sum N of nonlinear terms at the samples, where u is the unknowns' function plus a lift.
 
     A failure of a user's callable is held in the run's faults, and gives NaN meanwhile.
+
+    Parameters
+    ----------
+    lift : (vertices,) array or None
     """
 
     def __init__(
         self,
         discretisation: Discretisation,
         terms: Sequence[NonlinearTerm],
-        lift: np.ndarray | float = 0.0,
+        lift: np.ndarray | None = None,
     ) -> None:
         self.comm = discretisation.comm
         self._space = discretisation.space
         self._faults = discretisation.context.faults
         self._terms = terms
-        self._lift = lift
+        self._factor = 1.0
+        self._lift: np.ndarray | float = 0.0
+        self._boundary_range = 0.0, 0.0
+        if lift is not None:
+            self._lift = self._space.samples.hats @ lift
+            outer = lift[self._space.mesh.local.on_boundary]
+            self._boundary_range = global_min(self.comm, outer), global_max(self.comm, outer)
+
+    @property
+    def is_steady(self) -> bool:
+        return all(term.is_steady for term in self._terms)
+
+    def times(self, factor: float) -> "Nonlinearity":
+        """Return a multiple of N."""
+        other = copy(self)
+        other._factor *= factor
+        return other
+
+    def u(self, x: PETSc.Vec) -> np.ndarray:
+        """Return u at the samples."""
+        return self._space.values(x) + self._lift
+
+    def value(self, u: np.ndarray, t: float = 0.0) -> np.ndarray:
+        """Return N at the samples, for these values of u there."""
+        return self._value_at(self._positions, u, t)
 
     def load(self, x: PETSc.Vec, out: PETSc.Vec, t: float = 0.0) -> PETSc.Vec:
         """Set `out` to the integrals of N against the basis, and return it."""
-        return self._space.integrate(self._value(self._positions, self._u(x), t), out)
+        with np.errstate(all="ignore"):
+            return self._space.integrate(self.value(self.u(x), t), out)
 
-    def slope(self, x: PETSc.Vec, t: float = 0.0) -> np.ndarray:
-        """Return ∂N/∂u at the samples."""
-        return self.slope_at(self._positions, self._u(x), t)
+    def slope(self, x: PETSc.Vec, t: float = 0.0, reach: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return ∂N/∂u at the samples, for a step that may change u by as much as `reach`.
+
+        Where that could take u through 0, it is the chord to 0 if that is steeper. On the tangent
+        of a root, Newton's method would swing about 0 for ever.
+        """
+        u = self.u(x)
+        slopes = self.slope_at(self._positions, u, t)
+        near = np.flatnonzero((abs(u) <= reach) & (u != 0))
+        if len(near):
+            ends = [self._value_at(self._positions[near], x, t) for x in (u[near], 0 * u[near])]
+            with np.errstate(all="ignore"):
+                chords = (ends[0] - ends[1]) / u[near]
+            is_steeper = np.isfinite(chords) & (chords > slopes[near]) & (slopes[near] >= 0)
+            slopes = slopes.copy()
+            slopes[near[is_steeper]] = chords[is_steeper]
+        return slopes
 
     def slope_at(self, points: np.ndarray, u: np.ndarray, t: float = 0.0) -> np.ndarray:
-        """Return ∂N/∂u at points. Where that is unknown or infinite, it is a difference."""
+        """Return ∂N/∂u at points. Where that is unknown or may be infinite, it is a difference."""
         min_size = _MIN_SIZE * (global_max(self.comm, abs(u)) or 1.0)
         slopes = self._sum(len(u), lambda term: term.slope(points, u, t))
-        if not np.isfinite(slopes).all():
+        # Right next to 0, the slope of a root would hold u fast.
+        is_unsure = ~np.isfinite(slopes) | ((abs(u) < _DIFFERENCE * min_size) & (u != 0))
+        if is_unsure.any():
             step = _DIFFERENCE * np.maximum(abs(u), min_size)
-            above = self._value(points, u + step, t)
-            below = self._value(points, u - step, t)
-            with np.errstate(all="ignore"):
-                slopes = np.where(np.isfinite(slopes), slopes, (above - below) / (2 * step))
-        return np.where(np.isfinite(slopes), slopes, 0)
+            below, above = self._secants_at(points, u, step, t)
+            slopes = np.where(is_unsure, below / 2 + above / 2, slopes)
+        return slopes
 
-    def source(self, t: float) -> float:
-        """Return the maximum of |N| where u = 0."""
-        values = self._value(self._positions, np.zeros(len(self._positions)), t)
-        return global_max(self.comm, np.r_[0, abs(values[np.isfinite(values)])])
+    def secants(self, u: np.ndarray, t: float, min_size: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the slopes of N at the samples over a small change of u, downwards and upwards."""
+        size = max(global_max(self.comm, abs(u)), min_size)
+        # Next to 0 the change is smaller, since a root is all but a jump there.
+        steps = np.clip(abs(u), _DIFFERENCE * _MIN_SIZE * size, _DIFFERENCE * size)
+        return self._secants_at(self._positions, u, steps, t)
 
-    def require_finite(self, x: PETSc.Vec, what: str, t: float = 0.0) -> None:
-        """Raise `InputError` unless N is finite at x, which the message calls `what`."""
-        u = self._u(x)
-        values = self._value(self._positions, u, t)
+    def first_pole(self, u: np.ndarray, change: np.ndarray, t: float = 0.0) -> tuple[float, float]:
+        """Return the least θ ≤ 1 at which u + θ · change meets a pole, or infinity, and that u."""
+        own = np.inf, np.nan
+        with self._faults.held(), np.errstate(all="ignore"):
+            own = min(first_pole(term, self._positions, u, change, t) for term in self._terms)
+        return min(self.comm.allgather(own))
+
+    def hindrance(self, x: PETSc.Vec, t: float = 0.0) -> str | None:
+        """Return why u cannot be the function of x: N is undefined there, or beyond a pole."""
+        u = self.u(x)
+        # u is continuous, and so takes all values on its way to those of the boundary.
+        nearest = np.clip(u, *self._boundary_range)
+        start = nearest + _DIFFERENCE * (u - nearest)  # N may be singular on the boundary itself.
+        fraction, pole = self.first_pole(start, u - start, t)
+        if fraction <= 1:
+            return (
+                f"{option('nonlinear')} has a pole at u = {pole:.6g}, which u would have to cross"
+            )
+        return self._bad_value(u, t, "u", np.isnan)
+
+    def require_admissible(self, x: PETSc.Vec, what: str, t: float = 0.0) -> None:
+        """Raise `InputError` if x has a `hindrance`, or N is infinite there. `what` names u."""
+        cause = self._bad_value(self.u(x), t, what, lambda values: ~np.isfinite(values))
+        cause = cause or self.hindrance(x, t)
         self._faults.raise_any()
-        with fail_together(self.comm):
-            if not np.isfinite(values).all():
-                bad = np.argmin(np.isfinite(values))
-                where = ", ".join(f"{x:.6g}" for x in self._positions[bad])
-                raise InputError(
-                    f"{option('nonlinear')} is {values[bad]} at ({where}), where {what} is "
-                    f"{u[bad]:.6g}"
-                )
+        if cause:
+            raise InputError(cause)
+
+    def require_defined(self, x: PETSc.Vec, size: float, t: float = 0.0) -> None:
+        """Raise `InputError` if N was continued further than errors in a u of this size explain."""
+        u = self.u(x)
+        deep = np.flatnonzero(u < -_MAX_UNDERSHOOT * size)
+        is_undefined = np.isnan(self._as_given(self._positions[deep], u[deep], t))
+        self._faults.raise_any()
+        lowest = global_min(self.comm, u[deep[is_undefined]])
+        if lowest < 0:
+            raise InputError(
+                f"{option('nonlinear')} is nan for u = {lowest:.3g}, which the solution reaches. "
+                "For a power, write sign(u)*abs(u)^p"
+            )
 
     @cached_property
     def _positions(self) -> np.ndarray:
         return self._space.samples.positions()
 
-    def _u(self, x: PETSc.Vec) -> np.ndarray:
-        return self._space.values(x) + self._lift
+    def _bad_value(
+        self, u: np.ndarray, t: float, what: str, is_bad: Callable[[np.ndarray], np.ndarray]
+    ) -> str | None:
+        values = self.value(u, t)
+        own = None
+        for bad in np.flatnonzero(is_bad(values))[:1]:
+            where = ", ".join(f"{x:.6g}" for x in self._positions[bad])
+            own = (
+                f"{option('nonlinear')} is {values[bad]} at ({where}), where {what} is {u[bad]:.6g}"
+            )
+        return next(filter(None, self.comm.allgather(own)), None)
 
-    def _value(self, points: np.ndarray, u: np.ndarray, t: float) -> np.ndarray:
+    def _secants_at(
+        self, points: np.ndarray, u: np.ndarray, step: np.ndarray | float, t: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the one-sided differences. For one that is not finite, take the other or 0."""
+        lower, middle, upper = (self._value_at(points, u + k * step, t) for k in (-1, 0, 1))
+        with np.errstate(all="ignore"):
+            below = (middle - lower) / step
+            above = (upper - middle) / step
+        below = np.where(np.isfinite(below), below, np.where(np.isfinite(above), above, 0))
+        return below, np.where(np.isfinite(above), above, below)
+
+    def _value_at(self, points: np.ndarray, u: np.ndarray, t: float) -> np.ndarray:
+        """Return N. Where a power of a negative u leaves it undefined, it is continued oddly."""
+        values = self._as_given(points, u, t)
+        beyond = np.flatnonzero(np.isnan(values) & (u < 0))
+        if len(beyond):
+            at_zero, mirrored = (self._as_given(points[beyond], k * u[beyond], t) for k in (0, -1))
+            values[beyond] = np.where(np.isfinite(at_zero), 2 * at_zero - mirrored, np.nan)
+        return values
+
+    def _as_given(self, points: np.ndarray, u: np.ndarray, t: float) -> np.ndarray:
         return self._sum(len(u), lambda term: term.value(points, u, t))
 
     def _sum(self, count: int, evaluate: Callable[[NonlinearTerm], np.ndarray]) -> np.ndarray:
         with self._faults.held(), np.errstate(all="ignore"):
             first, *others = map(evaluate, self._terms)
-            return sum(others, first)
+            return self._factor * sum(others, first)
         return np.full(count, np.nan)

@@ -1,40 +1,78 @@
-"""The residual of a steady equation, which Newton's and the active-set method share."""
+"""The residual of a nonlinear system, and how far from a solution it shows an iterate to be."""
+
+from typing import NamedTuple
+
+import numpy as np
 
 from gofd_mpi.equations.discrete import DiscreteEquation
+from gofd_mpi.equations.norms import ResidualNorm, local_rates
+from gofd_mpi.equations.stiffness import Stiffness
 from gofd_mpi.parallel.algebra import Resources
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.runtime import PETSc
 
 
+class Distance(NamedTuple):
+    """A residual's size `relative` to its iterate's, in the `norm` that suits that iterate."""
+
+    relative: float
+    norm: ResidualNorm
+
+
 @collective
 class Residual(Resources):
-    """The function stiffness · x + N(x) − load, where N may be absent.
+    """The function F(x) = linear · x + N(x, t) − load, where N may be absent.
 
     Attributes
     ----------
-    size : float
-        The norm of the largest of the three terms, at the x last evaluated.
+    linear : Stiffness
+        It is the equation's own, and for a time step has a shift besides.
+    t : float
+    min_size : float
+        In `distance`, u counts as at least this large.
     """
 
-    def __init__(self, discrete: DiscreteEquation, load: PETSc.Vec) -> None:
+    def __init__(self, discrete: DiscreteEquation) -> None:
         super().__init__()
         self.comm = discrete.comm
         self.discrete = discrete
-        self._load = load
-        self._load_norm = load.norm()
+        self.linear: Stiffness = discrete.stiffness
+        self.t = 0.0
+        self.min_size = 0.0
+        self._space = discrete.discretisation.space
+        self._product = self.vector()
         self._work = self.vector()
-        self.size = self._load_norm
 
     def vector(self) -> PETSc.Vec:
         """Return a new vector of unknowns, which lives as long as this."""
-        return self.keep(self.discrete.discretisation.space.vector())
+        return self.keep(self._space.vector())
 
-    def evaluate(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        """Set `out` to the residual at x."""
+    def evaluate(self, x: PETSc.Vec, load: PETSc.Vec, out: PETSc.Vec) -> None:
+        """Set `out` to stiffness · x + N(x, t) − load."""
         nonlinearity = self.discrete.nonlinearity
-        self.discrete.stiffness.apply(x, out)
-        self.size = max(self._load_norm, out.norm())
+        self.discrete.stiffness.apply(x, self._product)
+        out.waxpy(-1, load, self._product)
         if nonlinearity:
-            out.axpy(1, nonlinearity.load(x, self._work))
-            self.size = max(self.size, self._work.norm())
-        out.axpy(-1, self._load)
+            out.axpy(1, nonlinearity.load(x, self._work, self.t))
+
+    def distance(self, x: PETSc.Vec, residual: np.ndarray) -> Distance:
+        """Judge a residual at the x last evaluated, by the relative change of u that explains it.
+
+        The measure is ‖F‖ / max(‖stiffness · x‖, ‖(λ + q) mass · u‖), where q includes the slope of
+        N. It knows of no earlier iterate, and of no term that is huge but cancels.
+        """
+        linear = self.linear
+        nonlinearity = self.discrete.nonlinearity
+        u = self.discrete.u(x)
+        if nonlinearity:
+            # A positive residual calls for a lower u. At a kink, only that side's slope can help.
+            below, above = nonlinearity.secants(u, self.t, self.min_size)
+            rates = np.where(residual > 0, local_rates(linear, below), local_rates(linear, above))
+            norm = ResidualNorm(self.comm, rates)
+        else:
+            norm = ResidualNorm.of(linear)
+        masses = self._space.integrate(np.maximum(abs(u), self.min_size), self._work).array_r
+        error = norm(residual)
+        with np.errstate(over="ignore"):
+            size = max(norm(self._product.array_r), norm(norm.rates * masses), error)
+        return Distance(error / (size or 1) if np.isfinite(size) else np.inf, norm)

@@ -71,7 +71,7 @@ class LinearTerm(Term):
 
 
 class NonlinearTerm(Term):
-    """A term N(x, u, t). Its methods do not communicate, and may return NaN."""
+    """A term N(x, u, t). The methods here do not communicate, and N may be NaN."""
 
     @abstractmethod
     def value(self, points: np.ndarray, u: np.ndarray, t: float) -> np.ndarray:
@@ -84,6 +84,25 @@ class NonlinearTerm(Term):
     def formula(self) -> Expression | None:
         """Return N as an expression, if it is one. Only that is searched for narrow features."""
         return None
+
+    def may_have_pole(
+        self, points: np.ndarray, start: np.ndarray, end: np.ndarray, t: float
+    ) -> np.ndarray:
+        """Mark the points at which N may be unbounded for some u between two values.
+
+        From samples alone, a pole shows as a turn of N that no cubic explains: the slopes at the
+        two ends and the secant differ in sign, and Hermite's interpolant misses the midpoint.
+        """
+        nudge = 1e-4
+        first, second, middle, fourth, last = (
+            self.value(points, start + fraction * (end - start), t)
+            for fraction in (0, nudge, 0.5, 1 - nudge, 1)
+        )
+        rises = np.array([(second - first) / nudge, last - first, (last - fourth) / nudge])
+        rounding = 8 * np.spacing(abs(first) + abs(last)) / nudge
+        turns = (rises.max(axis=0) > rounding) & (rises.min(axis=0) < -rounding)
+        misfit = abs(middle - (first + last) / 2 - (rises[0] - rises[2]) / 8)
+        return turns & ~(misfit <= abs(rises).max(axis=0) / 32)
 
 
 class SourceTerm(Term):

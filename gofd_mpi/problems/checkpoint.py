@@ -1,12 +1,15 @@
 """Checkpoints of time stepping: a saved solution, with the unknowns that it came from."""
 
 import math
+import os
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gofd_mpi.common.messages import Concern, Diagnostic
+from gofd_mpi.common.atomic import naming_failures
+from gofd_mpi.common.messages import Concern, Diagnostic, option
 from gofd_mpi.common.rows import scramble
 from gofd_mpi.data.density import Density
 from gofd_mpi.discretisation.discretise import Discretisation
@@ -14,12 +17,13 @@ from gofd_mpi.discretisation.space import Space
 from gofd_mpi.equations.discrete import DiscreteEquation
 from gofd_mpi.errors import InputError
 from gofd_mpi.io import write as output
-from gofd_mpi.io.write.destination import PathLike
+from gofd_mpi.io.write.destination import PathLike, as_path
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.mesh.local import LocalMesh
-from gofd_mpi.parallel.collective import collective, global_any, global_max, global_sum
+from gofd_mpi.parallel.collective import collective, global_any, global_max, global_sum, on_root
+from gofd_mpi.parallel.log import say
 from gofd_mpi.parallel.routing import Rendezvous
-from gofd_mpi.parallel.runtime import PETSc
+from gofd_mpi.parallel.runtime import MPI, PETSc
 from gofd_mpi.reports.report import Report
 
 FORMAT_VERSION = 2
@@ -36,6 +40,39 @@ _NOT_OF_IDENTITY = ("format_version", "space", "spacing", "fields")
 def stop_file(checkpoint: Path) -> Path:
     """Return the file whose presence asks the run with this checkpoint to save and stop."""
     return checkpoint.with_name(f"{checkpoint.name}.stop")
+
+
+@collective
+class CheckpointFile:
+    """Where a run saves. An earlier run's file there is kept, unless this run resumes from it."""
+
+    def __init__(self, comm: MPI.Comm, path: Path, resume_from: PathLike | None) -> None:
+        self.comm = comm
+        self.path = path
+        self.notices: tuple[Diagnostic, ...] = ()
+        self._is_foreign = on_root(comm, lambda: path.exists() and not _is_same(path, resume_from))
+
+    def claim(self) -> None:
+        """Move that file aside. Do so only just before saving, so that a failed run leaves it."""
+        if self._is_foreign:
+            self._is_foreign = False
+            kept = on_root(self.comm, lambda: _move_aside(self.path))
+            if kept:
+                text = f"This run did not {option('resume')} {self.path}, which is kept as {kept}."
+                say(self.comm, text)  # The run may be stopped before it has a report.
+                self.notices = (Diagnostic(Concern.NOTICE, text),)
+
+
+def _is_same(path: Path, other: PathLike | None) -> bool:
+    return other is not None and as_path(other).exists() and path.samefile(as_path(other))
+
+
+def _move_aside(path: Path) -> Path | None:
+    """Rename state.npz to the first free name of state.old1.npz, state.old2.npz and so on."""
+    names = (path.with_name(f"{path.stem}.old{number}{path.suffix}") for number in count(1))
+    with naming_failures(path):
+        kept = next(name for name in names if not os.path.lexists(name))
+        return path.rename(kept) if path.exists() else None
 
 
 @collective

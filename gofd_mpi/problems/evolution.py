@@ -29,13 +29,13 @@ from gofd_mpi.parallel.collective import collective, global_max, global_min, glo
 from gofd_mpi.parallel.log import Heartbeat, say
 from gofd_mpi.parallel.runtime import PETSc
 from gofd_mpi.parallel.stopping import StopRequests
-from gofd_mpi.problems.checkpoint import load_checkpoint, save_checkpoint
+from gofd_mpi.problems.checkpoint import CheckpointFile, load_checkpoint, save_checkpoint
 from gofd_mpi.reports.record import Record
 from gofd_mpi.reports.report import Report
 from gofd_mpi.solvers.linear import LinearSolver
-from gofd_mpi.stepping.bdf import Stepper
+from gofd_mpi.stepping.bdf import MIN_STEP, Stepper
 from gofd_mpi.stepping.forcing import Forcing
-from gofd_mpi.stepping.growth import may_grow
+from gofd_mpi.stepping.initial import set_initial_state
 
 # The time left is judged by the pace of this many steps. With fewer the estimate jumps about.
 _RECENT_STEPS = 20
@@ -68,9 +68,11 @@ def solve_heat(
     """Go from u0, or from a checkpoint, to the end. Save and stop if that is requested."""
     # All attempts share this list, so that none repeats a time that has been observed.
     unobserved = sorted(schedule.times, reverse=True)
+    path = schedule.checkpoint
+    checkpoint = CheckpointFile(solver.comm, path, resume_from) if path else None
 
     def attempt(solver: LinearSolver) -> tuple[MeshFunction, Report]:
-        return _Evolution(solver, equation, schedule, stop_requests, unobserved).run(
+        return _Evolution(solver, equation, schedule, stop_requests, unobserved, checkpoint).run(
             u0, resume_from
         )
 
@@ -87,6 +89,7 @@ class _Evolution:
         schedule: Schedule,
         stop_requests: StopRequests,
         unobserved: list[float],
+        checkpoint: CheckpointFile | None,
     ) -> None:
         self.comm = solver.comm
         self._discretisation = solver.discretisation
@@ -96,9 +99,11 @@ class _Evolution:
         self._schedule = schedule
         self._stop_requests = stop_requests
         self._unobserved = unobserved
+        self._checkpoint = checkpoint
         self._x = self._discretisation.vector()
         self._frame = self._discretisation.vector()
         self._t = 0.0
+        self._first_instant = MIN_STEP * schedule.t_end  # A term may be undefined at t = 0.
         self._steps = 0
         self._iterations = 0
         self._residuals: list[float] = []
@@ -114,7 +119,8 @@ class _Evolution:
             else:
                 self._resume(resume_from)
             if self._discrete.nonlinearity:
-                self._discrete.nonlinearity.require_finite(self._x, "u", self._t)
+                t = self._t or self._first_instant
+                self._discrete.nonlinearity.require_admissible(self._x, "u", t)
             while self._unobserved and self._unobserved[-1] <= self._t:
                 if self._unobserved.pop() == self._t:
                     self._schedule.observe(*self._describe(self._t, self._x))
@@ -124,13 +130,13 @@ class _Evolution:
 
     def _start(self, u0: Data) -> None:
         density = u0.density(self._discretisation)
-        unlifted = density._replace(values=density.values - self._discrete.lift)
-        unlifted.project(self._discretisation, self._x)
         self._initial_detail = density.detail
         self._note_spikes(density)
         values = np.r_[0, u0.at_samples(self._discretisation.samples)]
         self._initial_range = global_min(self.comm, values), global_max(self.comm, values)
-        self._record.diagnostics += density.diagnostics
+        self._record.diagnostics += density.diagnostics + set_initial_state(
+            self._discrete, density, self._initial_range, self._x, self._first_instant
+        )
         if self._schedule.series:
             self._series = TimeSeries(self.comm, self._schedule.series)
             self._write_frame(self._series, 0.0, self._x)
@@ -151,7 +157,7 @@ class _Evolution:
         schedule = self._schedule
         comm = self.comm
         timing = self._t, schedule.t_end, schedule.dt, schedule.tolerance
-        forcing = Forcing(self._discrete, schedule.t_end)
+        forcing = Forcing(self._discrete)
         stepper = Stepper(self._discrete, self._preconditioner, forcing, self._x, *timing)
         frame_times = [
             schedule.t_end * (k / schedule.frames) for k in range(schedule.frames, 0, -1)
@@ -211,7 +217,7 @@ class _Evolution:
         t = self._t
         u = discrete.function(self._x)
         lower, upper = self._initial_range
-        gain = np.inf if may_grow(discrete) else 2 * forcing.strongest * t
+        gain = np.inf if discrete.may_grow() else 2 * forcing.strongest * t
         warnings = data_warnings(
             stiffness, "u0", self._initial_detail, u, lambda rates: np.exp(-rates * t)
         ) or overshoot_warnings(self._discretisation, u, lower - gain, upper + gain)
@@ -233,9 +239,14 @@ class _Evolution:
 
     def _save(self) -> tuple[MeshFunction, Report]:
         """Describe the present state, and write the checkpoint if there is one."""
+        checkpoint = self._checkpoint
+        if not checkpoint:
+            return self._describe(self._t, self._x)
+        checkpoint.claim()
+        diagnostics = self._record.diagnostics
+        self._record.diagnostics += tuple(x for x in checkpoint.notices if x not in diagnostics)
         function, report = self._describe(self._t, self._x)
-        if path := self._schedule.checkpoint:
-            save_checkpoint(path, self._discrete, self._x, function, report)
+        save_checkpoint(checkpoint.path, self._discrete, self._x, function, report)
         return function, report
 
     def _describe(self, t: float, x: PETSc.Vec) -> tuple[MeshFunction, Report]:

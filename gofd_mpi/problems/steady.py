@@ -3,9 +3,7 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from gofd_mpi.common.messages import Concern, Diagnostic, option
+from gofd_mpi.common.messages import Diagnostic
 from gofd_mpi.data.base import Data
 from gofd_mpi.data.density import Density
 from gofd_mpi.equations.adequacy import (
@@ -18,17 +16,15 @@ from gofd_mpi.equations.discrete import DiscreteEquation
 from gofd_mpi.equations.equation import Equation
 from gofd_mpi.equations.narrow_nonlinearity import nonlinearity_warnings
 from gofd_mpi.equations.narrow_reaction import reaction_warnings
-from gofd_mpi.equations.residual import Residual
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.parallel.algebra import Resources
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.runtime import PETSc
-from gofd_mpi.problems.resonance import resonance_diagnostics
+from gofd_mpi.problems.resonance import linearised_resonance, resonance_diagnostics
 from gofd_mpi.reports.record import Record
 from gofd_mpi.reports.report import Report
-from gofd_mpi.solvers.active_set import ActiveSet
 from gofd_mpi.solvers.linear import LinearSolver
-from gofd_mpi.solvers.newton import Course, Newton
+from gofd_mpi.solvers.nonlinear import solve_nonlinear
 
 
 class Steady(NamedTuple):
@@ -83,9 +79,11 @@ def _solve(
             residuals, found = solver.solve(load, x, bool(start or guess), rtol)
             found += resonance_diagnostics(solver)
         else:
-            residual = resources.keep(Residual(discrete, load))
-            course = _iterate(solver, residual, x, rtol or discretisation.options.rtol)
-            residuals, results["iterations"], found = course
+            rtol = rtol or discretisation.options.rtol
+            preconditioner = solver.preconditioner
+            course = solve_nonlinear(discrete, load, preconditioner, x, rtol)
+            residuals, results["iterations"], found, is_fixed = course
+            found += linearised_resonance(discrete, preconditioner, x, is_fixed)
             results["outer_iterations"] = len(residuals) - 1
         if start:
             x.copy(start)
@@ -100,19 +98,3 @@ def _solve(
 
     report = record.report(u, residuals, equation.closed_form(discretisation.input_mesh), **results)
     return Steady(u, report, record.diagnostics, source)
-
-
-def _iterate(solver: LinearSolver, residual: Residual, x: PETSc.Vec, rtol: float) -> Course:
-    obstacle = residual.discrete.obstacle
-    nonlinearity = residual.discrete.nonlinearity
-    if obstacle:
-        np.maximum(x.array_r, obstacle.bounds, out=x.array)
-    if nonlinearity:
-        nonlinearity.require_finite(x, f"u, before any step or {option('guess')} moves it,")
-    if obstacle:
-        return ActiveSet(residual, solver.preconditioner, obstacle.bounds, rtol).solve(x)
-    course = Newton(residual, solver.preconditioner, rtol).solve(x)
-    if x.norm() == 0:
-        text = f"u = 0 solves the equation; a {option('guess')} may lead to another solution."
-        return course._replace(diagnostics=(Diagnostic(Concern.NOTICE, text),))
-    return course

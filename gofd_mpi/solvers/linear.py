@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from gofd_mpi.common.messages import Concern, Diagnostic, option
+from gofd_mpi.equations.norms import ResidualNorm
 from gofd_mpi.equations.stiffness import Stiffness
 from gofd_mpi.errors import ConvergenceError, GofdError
 from gofd_mpi.parallel.algebra import PREFIX, Resources, SymmetricShell, inserted_options
@@ -36,6 +37,8 @@ _MAX_ROUNDING_FLOOR = 1e-4
 # A product may add this fraction of the tolerance to the residual, by the operator's own estimate.
 # On the ball and the disk, the true residual then stays within a tenth of the tolerance of CG's.
 _PRODUCT_SHARE = 0.5
+# With a stiff potential, CG's residual may first grow by the root of the condition number.
+_NO_DIVERGENCE = 1e100
 
 
 class IndefiniteCorrection(GofdError):
@@ -66,6 +69,8 @@ class LinearSolver(Resources):
         The shell of the present `stiffness`, for the iteration alone.
     pc : PETSc.PC
         What PETSc's options made of the preconditioner.
+    is_definite : bool
+        Whether the present `stiffness` is sure to be.
     """
 
     def __init__(
@@ -90,7 +95,7 @@ class LinearSolver(Resources):
         self._ksp.setOptionsPrefix(PREFIX)
         self._ksp.setType(_Method.CG)
         self._ksp.setNormType(_Norm.UNPRECONDITIONED)
-        self._ksp.setTolerances(options.rtol, 0, 1e8, options.max_iterations)
+        self._ksp.setTolerances(options.rtol, 0, _NO_DIVERGENCE, options.max_iterations)
         self._ksp.setMonitor(self._monitor)
         self.pc = self.keep(self._ksp.getPC())
         self.pc.setType(PETSc.PC.Type.PYTHON)
@@ -115,13 +120,13 @@ class LinearSolver(Resources):
         self.stiffness = stiffness
         self._approximation = approximation or stiffness
         self._is_fixed = is_fixed
-        self._is_definite = stiffness.is_definite()
+        self.is_definite = stiffness.is_definite()
         self.preconditioner.tune(self._approximation)
-        unsuited = _Method.MINRES if self._is_definite else _Method.CG
+        unsuited = _Method.MINRES if self.is_definite else _Method.CG
         if self._ksp.getType() == unsuited and not self._has_users_method:
-            self._ksp.setType(_Method.CG if self._is_definite else _Method.MINRES)
+            self._ksp.setType(_Method.CG if self.is_definite else _Method.MINRES)
             self._ksp.setNormType(
-                _Norm.UNPRECONDITIONED if self._is_definite else _Norm.PRECONDITIONED
+                _Norm.UNPRECONDITIONED if self.is_definite else _Norm.PRECONDITIONED
             )
             with inserted_options(ANY_SOLUTION):  # petsc4py has no other way to set it.
                 self._ksp.setFromOptions()
@@ -187,30 +192,37 @@ class LinearSolver(Resources):
         self, rtol: float, load: PETSc.Vec, x: PETSc.Vec, is_guess: bool, resources: Resources
     ) -> Convergence:
         """Make passes on the true residual, which may not be what the recurrence says."""
-        load_norm = load.norm()
+        norm = ResidualNorm.of(self.stiffness)
+        load_norm = norm(load.array_r)
         residual = resources.keep(load.copy())
         step = resources.keep(load.duplicate())
 
         def true_residual() -> float:
             self.stiffness.apply(x, residual)
+            self._hold_fixed(residual)
             residual.aypx(-1, load)
             self._faults.raise_any()
-            return residual.norm() / load_norm
+            return norm(residual.array_r) / load_norm
 
-        margin = 1 if self._is_definite else _MINRES_MARGIN
+        margin = 1 if self.is_definite else _MINRES_MARGIN
         residuals = [true_residual() if is_guess else 1.0]
-        while not residuals[-1] <= rtol:  # A NaN goes on, to be reported.
+        if residuals[0] > 1:  # The guess is worse than none.
+            x.zeroEntries()
+            load.copy(residual)
+            residuals = [1.0]
+        while residuals[-1] > rtol:
             start = residuals[-1]
             left = self._max_iterations + 1 - len(residuals)
             if left < 1:
                 raise self._error(_Reason.DIVERGED_MAX_IT, residuals)
-            self._ksp.setTolerances(rtol=margin * rtol / start, max_it=left)
+            reduction = margin * rtol / start * norm.fraction_of(residual.array_r)
+            self._ksp.setTolerances(rtol=reduction, max_it=left)
             self._norms = []
             self.iterate(residual, step)
             residuals += [start * ratio for ratio in self.residuals[1:]]
             reason = self._ksp.getConvergedReason()
             # PETSc notices a curvature that changes sign, but not one that is always negative.
-            if reason > 0 and self._is_definite and step.dot(residual) < 0:
+            if reason > 0 and self.is_definite and step.dot(residual) < 0:
                 reason = _Reason.DIVERGED_INDEFINITE_MAT
             if reason < 0:
                 raise self._error(reason, residuals)
@@ -223,7 +235,7 @@ class LinearSolver(Resources):
     def _accept_rounding_floor(self, residuals: list[float]) -> Convergence:
         text = f"the true residual stalls at {residuals[-1]:.2g}, above rtol = {self._rtol:g}"
         if self._rtol < Options.rtol or residuals[-1] > _MAX_ROUNDING_FLOOR:
-            hint = "" if self._is_definite else ", or a c further from minus an eigenvalue"
+            hint = "" if self.is_definite else ", or a c further from minus an eigenvalue"
             raise ConvergenceError(f"{text}; use a larger {option('rtol')}{hint}", residuals)
         warning = Diagnostic(Concern.ACCURACY, f"{text}, by rounding on so fine a grid")
         return Convergence(residuals, (warning,))
@@ -245,7 +257,7 @@ class LinearSolver(Resources):
             _Reason.DIVERGED_INDEFINITE_MAT: "the operator is indefinite; use "
             + option("kernel", "exact"),
         }.get(reason, f"PETSc gives KSPConvergedReason {reason}")
-        return cause if self._is_definite else f"{cause}; c may be close to minus an eigenvalue"
+        return cause if self.is_definite else f"{cause}; c may be close to minus an eigenvalue"
 
     def _multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with self.discretisation.grid_operator.inexact(self._allowed_error):

@@ -1,103 +1,127 @@
-"""Newton's method for stiffness · x + N(x) = load, by PETSc's SNES with a line search."""
+"""Newton's method, by PETSc's SNES with our own line search and test of convergence."""
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 
-from gofd_mpi.common.messages import Concern, Diagnostic, option
+from gofd_mpi.common.messages import option
+from gofd_mpi.equations.norms import ResidualNorm
 from gofd_mpi.equations.residual import Residual
-from gofd_mpi.errors import ConvergenceError
+from gofd_mpi.equations.stiffness import Stiffness
 from gofd_mpi.parallel.algebra import PREFIX
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.log import Heartbeat
 from gofd_mpi.parallel.runtime import PETSc
-from gofd_mpi.planning.options import Options
+from gofd_mpi.solvers.line_search import search_line
 from gofd_mpi.solvers.linear import LinearSolver
 from gofd_mpi.solvers.preconditioners.base import Preconditioner
+from gofd_mpi.solvers.progress import Progress
 from gofd_mpi.solvers.user_options import apply_user_options
 
 _Reason = PETSc.SNES.ConvergedReason
 
-_MAX_STEPS = 100  # A problem that needs more steps is unlikely to have a solution.
+#: SNES takes each step as it is, since `Newton` has scaled it, and leaves the end to `Progress`.
+SNES_OPTIONS = {"snes_linesearch_type": "basic", "snes_stol": 0, "snes_max_it": 10_000}
+
 # A step's linear solve reduces the residual by at least this factor. A looser one takes more steps,
 # and a tighter one wastes iterations far from the solution.
 _LOOSEST = 0.01
 _MARGIN = 0.2  # The last solve aims at this fraction of the tolerance, so as not to just miss it.
-_MAX_ROUNDING_FLOOR = 1e-6  # A residual that stalls above this is not taken for rounding.
-
-
-class Course(NamedTuple):
-    """The relative residuals before and after each outer step, and all their inner iterations."""
-
-    residuals: list[float]
-    iterations: int
-    diagnostics: tuple[Diagnostic, ...] = ()
 
 
 @collective
 class Newton:
-    """The solver of residual(x) = 0, whose linear solves tighten as the residual falls."""
+    """The steps of a SNES. Its owner sets the function, and a new `progress` for each solve.
 
-    def __init__(self, residual: Residual, preconditioner: Preconditioner, rtol: float) -> None:
+    The owner's callback for the Jacobian must call `linearise`.
+    """
+
+    progress: Progress
+    _norm: ResidualNorm
+
+    def __init__(self, snes: PETSc.SNES, residual: Residual, linear: LinearSolver) -> None:
         self.comm = residual.comm
-        self._residual = residual
-        self._discretisation = residual.discrete.discretisation
-        self._rtol = rtol
-        snes = residual.keep(PETSc.SNES().create(self.comm))
-        snes.setOptionsPrefix(PREFIX)
         self._snes = snes
-        self._linear = residual.keep(
-            LinearSolver(residual.discrete.stiffness, preconditioner, snes)
-        )
-        snes.setFunction(lambda _, x, out: residual.evaluate(x, out), residual.vector())
-        snes.setJacobian(self._linearise, self._linear.matrix)
-        snes.setTolerances(max_it=_MAX_STEPS)
+        self._residual = residual
+        self._linear = linear
+        snes.setType(PETSc.SNES.Type.NEWTONLS)
         snes.setConvergenceTest(self._test)
-        apply_user_options(snes, self._discretisation.options)
-        self._history: list[float] = []
-        self._min_size = 0.0
-        self._heartbeat = Heartbeat(self.comm)
+        snes.setLineSearchPreCheck(self._scale_step)
 
-    def solve(self, x: PETSc.Vec) -> Course:
-        """Improve x until it solves the equation."""
-        snes = self._snes
-        snes.solve(None, x)
-        self._discretisation.context.faults.raise_any()
-        reason = snes.getConvergedReason()
-        history = self._history
-        course = Course(history, snes.getLinearSolveIterations())
-        if reason == _Reason.CONVERGED_SNORM_RELATIVE:  # This comes past `_test`, at any residual.
-            reason = _Reason.DIVERGED_LINE_SEARCH
-        if reason > 0:
-            return course
-        last = history[-1] if history else np.nan
-        if last < _MAX_ROUNDING_FLOOR and self._rtol >= Options.rtol:
-            text = f"Newton's residual stalls at {last:.2g}, above rtol = {self._rtol:g}"
-            return course._replace(diagnostics=(Diagnostic(Concern.ACCURACY, text),))
-        cause = {
-            _Reason.DIVERGED_LINEAR_SOLVE: "a linear solve failed, so the Jacobian may be singular"
-            f" ({self._linear.failure()})",
-            _Reason.DIVERGED_LINE_SEARCH: "no step lowers the residual",
-            _Reason.DIVERGED_MAX_IT: "the steps ran out",
-        }.get(reason, f"{option('nonlinear')} may not be finite for the values of u ahead")
-        raise ConvergenceError(
-            f"Newton's method did not converge in {max(0, len(history) - 1)} steps (relative "
-            f"residual {last:.2g}, rtol {self._rtol:g}): {cause}. The problem may have no "
-            f"solution. Give a {option('guess')} near one, such as the solution for weaker data",
-            history,
-        )
-
-    def _linearise(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
+    def linearise(self, jacobian: Stiffness, approximation: Stiffness | None = None) -> None:
+        """Prepare the next linear solve."""
         # A linear tolerance in proportion to the residual keeps the convergence quadratic.
-        last = self._history[-1]
-        self._linear.set_tolerance(min(_LOOSEST, max(last, _MARGIN * self._rtol / last)))
-        self._linear.set_operator(self._residual.discrete.jacobian(x))
+        last = self.progress.residuals[-1] or 1.0
+        reduction = min(_LOOSEST, max(last, _MARGIN * self.progress.rtol / last))
+        self._linear.set_operator(jacobian, approximation)
+        self._linear.set_tolerance(reduction * self._norm.fraction_of(self._values))
 
-    def _test(self, snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) -> int:
-        # If the solution is 0, all terms fall together, and only the first size is a measure.
-        self._min_size = self._min_size or self._rtol * self._residual.size
-        self._history.append(norms[2] / (max(self._residual.size, self._min_size) or 1))
-        self._heartbeat(f"Newton step {step}: residual {self._history[-1]:.1e}")
-        if self._history[-1] <= self._rtol:
+    def failure(self) -> str | None:
+        """Return why the latest solve failed, or None if it did not."""
+        progress = self.progress
+        reason = self._snes.getConvergedReason()
+        if progress.has_converged:
+            return None
+        if progress.step.hindrance:
+            return progress.step.hindrance
+        if reason == _Reason.DIVERGED_LINEAR_SOLVE:
+            return (
+                f"a linear solve failed, so the Jacobian may be singular ({self._linear.failure()})"
+            )
+        if reason == _Reason.DIVERGED_MAX_IT:
+            return "the steps ran out"
+        if not progress.residuals or progress.residuals[-1] == math.inf:
+            return f"{option('nonlinear')} is not finite, or too large"
+        return "no step lowers the residual"
+
+    @property
+    def _values(self) -> np.ndarray:
+        return self._snes.getFunction()[0].array_r
+
+    def _test(self, snes: PETSc.SNES, step: int, _: tuple[float, float, float]) -> int:
+        progress = self.progress
+        distance, self._norm = self._residual.distance(snes.getSolution(), self._values)
+        progress.residuals[step:] = [distance]
+        if progress.has_converged:
             return _Reason.CONVERGED_FNORM_RELATIVE
+        if progress.step.length == 0 or progress.has_stalled:
+            return _Reason.DIVERGED_LINE_SEARCH
         return _Reason.DIVERGED_MAX_IT if step >= snes.max_it else _Reason.CONVERGED_ITERATING
+
+    def _scale_step(self, x: PETSc.Vec, direction: PETSc.Vec) -> bool:
+        is_convex = self._linear.is_definite
+        step = search_line(self._residual, x, self._values, direction, self._norm, is_convex)
+        self.progress.take(step, is_convex)
+        direction.scale(step.length)
+        return True
+
+
+@collective
+def solve_newton(
+    residual: Residual,
+    load: PETSc.Vec,
+    preconditioner: Preconditioner,
+    x: PETSc.Vec,
+    progress: Progress,
+) -> None:
+    """Improve x until it solves a steady equation, or `progress` has the cause why not."""
+    discrete = residual.discrete
+    discretisation = discrete.discretisation
+    heartbeat = Heartbeat(residual.comm)
+    snes = residual.keep(PETSc.SNES().create(residual.comm))
+    snes.setOptionsPrefix(PREFIX)
+    linear = residual.keep(LinearSolver(discrete.stiffness, preconditioner, snes))
+    newton = Newton(snes, residual, linear)
+    newton.progress = progress
+
+    def linearise(_: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        heartbeat(f"Newton step {len(progress.residuals)}: residual {progress.residuals[-1]:.1e}")
+        newton.linearise(discrete.jacobian(x, reach=progress.step.reach))
+
+    snes.setFunction(lambda _, x, out: residual.evaluate(x, load, out), residual.vector())
+    snes.setJacobian(linearise, linear.matrix)
+    apply_user_options(snes, discretisation.options, **SNES_OPTIONS)
+    snes.solve(None, x)
+    discretisation.context.faults.raise_any()
+    progress.iterations = snes.getLinearSolveIterations()
+    progress.cause = newton.failure()

@@ -6,51 +6,40 @@ import numpy as np
 
 from gofd_mpi.common.messages import Concern, Diagnostic, option
 from gofd_mpi.equations.discrete import DiscreteEquation
-from gofd_mpi.equations.terms import SourceTerm
-from gofd_mpi.errors import ConvergenceError
-from gofd_mpi.integration.pulses import Pulses
 from gofd_mpi.parallel.algebra import PREFIX
-from gofd_mpi.parallel.collective import collective, global_any, global_max
+from gofd_mpi.parallel.collective import collective, global_max
 from gofd_mpi.parallel.runtime import PETSc
-from gofd_mpi.solvers.linear import LinearSolver
 from gofd_mpi.solvers.preconditioners.base import Preconditioner
 from gofd_mpi.solvers.user_options import apply_user_options
+from gofd_mpi.stepping.endings import blow_up, require_no_quenching, stall
+from gofd_mpi.stepping.fixed import FixedStepError
 from gofd_mpi.stepping.forcing import Forcing
-from gofd_mpi.stepping.growth import may_grow, step_warnings
+from gofd_mpi.stepping.pulses import PulseWatch
+from gofd_mpi.stepping.scale import SMALLEST, ErrorScale
+from gofd_mpi.stepping.stage import Stage
 
-# Errors are judged absolutely once u has decayed to the first fraction of u0, or lies below the
-# second fraction of what the source can build up. Lower values spend steps on a negligible u.
-_MIN_TRACKED = 1e-8
-_MIN_RESPONSE = 1e-3
+#: A fixed step is at least this fraction of the run, or the rounding of t would spoil it.
+MIN_STEP = 1e-14
+
 # An adaptive step may pass over no pulse of this relative height. A lower value would shorten the
 # steps for any smooth source.
 _PULSE = 0.05
 _BRIEF_PULSE = 0.5  # Fixed steps give way if a pulse of this height lasts less than two of them.
-# A callable may hide a pulse from its probes, and so gets at least this many adaptive steps.
-_STEPS_FOR_CALLABLE = 50
-# The preconditioner follows the step once that has changed by this factor. Nearer to 1 its set-up
-# costs more than it saves.
-_RETUNING = 1.25
-# Newton's method reduces the residual of a step's prediction by this factor, which leaves an error
-# far below the step's own.
-_NEWTON_RTOL = 1e-3
-# Its steps, by the controller of dt. An adaptive step is cheaper to shorten than to iterate on.
-_NEWTON_STEPS = {"basic": 6, "none": 50}
-# A linear step starts from the best sum of the corrections of this many steps, each of which takes
-# memory. They are forgotten when the step changes by the given factor at once.
-_REMEMBERED = 8
-_FORGETTING = 1.25
-# It is a blow-up if this many steps in a row are within this factor of the minimum.
-_MAX_CRAWLING = 200
-_CRAWL = 100
-_LARGEST = 1e140  # The squares of a larger u would overflow, and those of 1/u vanish.
+# A rejection shortens a step up to tenfold, so these reach the first steps of a source like t^−0.9.
+_MAX_REJECTIONS = 100
+# u soars if it has grown by the first factor since the steps fell below the second fraction of t.
+# The slowest blow-up, a logarithm's, about triples it by the time that they reach rounding.
+_SOARING = 1.5
+_BRIEF = 1e-6
+# A run ends if Newton's method fails this often within this fraction of the time gone and of the
+# time left, since it would then take hours.
+_MAX_FAILURES = 200
+_MIN_PROGRESS = 0.01
+_AT_POLE = 0.01  # Further from a pole, relative to its size, u may still come to rest.
 
 _TOO_SMALL = Diagnostic(
     Concern.ACCURACY, "u is so small that its norm underflows, and may not move; scale up u0 and f"
 )
-
-#: No step is shorter than this part of the run. It is derived from the rounding of the time.
-MIN_STEP = 1e-14
 
 
 @collective
@@ -61,10 +50,6 @@ class Stepper:
     ----------
     dt : float or None
         This fixes the step. With None it adapts, so that each has the relative error `tolerance`.
-
-    Attributes
-    ----------
-    diagnostics : tuple of Diagnostic
     """
 
     def __init__(
@@ -82,60 +67,40 @@ class Stepper:
         context = discretisation.context
         self.comm = discrete.comm
         self.x = x
-        self.diagnostics: tuple[Diagnostic, ...] = ()
         self._discrete = discrete
         self._discretisation = discretisation
-        self._nonlinearity = discrete.nonlinearity
-        self._may_grow = may_grow(discrete)
-        self._forcing = forcing
         self._fixed_step = dt
         self._t_end = t_end
         self._tolerance = tolerance
-        self._product = discretisation.vector()
         self._allowed_errors = discretisation.vector()
-        self._crawling = 0
-        self._floor = _MIN_TRACKED * self._size()
-        self._jacobian = discrete.stiffness
-        self._approximation = discrete.stiffness
-        self._tuned_shift: np.ndarray | float = 0.0
-        self._last_time_shift = 0.0
-
-        longest_step = t_end
-        self._source_pulses: list[Pulses] = []
-        self._reaction_pulses: list[Pulses] = []
-        for term in discrete.equation.terms:
-            pulses = term.pulses(discretisation, t_end)
-            is_source = isinstance(term, SourceTerm)
-            (self._source_pulses if is_source else self._reaction_pulses).extend(pulses)
-            if not (term.is_steady or any(x.is_exhaustive for x in pulses)):
-                longest_step = t_end / _STEPS_FOR_CALLABLE
+        self._diagnostics: tuple[Diagnostic, ...] = ()
+        self._scale = ErrorScale(discrete, forcing, self._size(), t, t_end)
+        self._pulses = PulseWatch(discrete, self._scale, tolerance, t_end)
+        self._fixed_error = context.keep(FixedStepError(x, dt, preconditioner)) if dt else None
+        self._size_before_brief_steps = self._scale.size
+        self._mark = t
+        self._failures_at_mark = 0
+        self._is_starting = True
+        self._extinction: float | None = None
 
         ts = context.keep(PETSc.TS().create(self.comm))
         self._ts = ts
         ts.setOptionsPrefix(PREFIX)
         ts.setType(PETSc.TS.Type.BDF)
-        snes = ts.getSNES()
-        snes.setType(PETSc.SNES.Type.NEWTONLS if self._nonlinearity else PETSc.SNES.Type.KSPONLY)
-        self._linear = context.keep(LinearSolver(discrete.stiffness, preconditioner, snes))
-        # Each solve only corrects a prediction that is already good to the step's error.
-        self._linear.set_tolerance(math.sqrt(discretisation.options.rtol))
-        ts.setIFunction(self._set_residual, discretisation.vector())
-        ts.setIJacobian(self._set_jacobian, self._linear.matrix)
+        self._stage = Stage(ts, discrete, preconditioner, forcing, tolerance)
         ts.setSolution(x)
         ts.setTime(t)
         ts.setMaxTime(t_end)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
-        fastest = 1 / discretisation.grid_operator.largest_diagonal
-        ts.setTimeStep(min(dt or math.sqrt(tolerance) * min(fastest, t_end), t_end - t))
+        ts.setTimeStep(min(dt or self._first_step(), t_end - t))
         ts.setErrorIfStepFails(False)
-        ts.setMaxStepRejections(50)
-        self._configure("none" if dt else "basic", t_end if dt else longest_step)
+        self._configure(t_end if dt else self._pulses.longest_step)
         ts.monitor(0, t, x)
 
     @property
     def t(self) -> float:
         t = self._ts.getTime()
-        return self._t_end if t > self._t_end * (1 - 1e-12) else t
+        return self._t_end if t > self._t_end - 4 * math.ulp(t) * self._ts.getStepNumber() else t
 
     @property
     def has_steps_left(self) -> bool:
@@ -145,144 +110,170 @@ class Stepper:
     @property
     def residuals(self) -> list[float]:
         """The relative residuals of the latest linear solve."""
-        return self._linear.residuals
+        return self._stage.linear.residuals
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """What there is to say of a run that ends here."""
+        diagnostics = self._diagnostics
+        text = None
+        if self._extinction is not None and self._scale.size == 0:
+            text = f"From t = {self._extinction:.6g} on u is 0, or negligible and given as 0."
+        elif self._scale.is_left_to_itself:
+            text = (
+                f"u has decayed to {self._scale.size / self._scale.peak:.0e} of its largest size, "
+                "and has lost some of its relative accuracy."
+            )
+        elif self._fixed_error:
+            diagnostics += self._fixed_error.diagnostics
+        return (*diagnostics, Diagnostic(Concern.NOTICE, text)) if text else diagnostics
 
     def step(self) -> int:
-        """Take one step, and return how many CG iterations it needed."""
+        """Take one step that has passed its tests, and return its Krylov iterations."""
         before = self._ts.getKSPIterations()
-        dt = self._next_step()
-        self._ts.setTimeStep(dt)
-        size = self._size_of_interest() or 1.0
-        if size < 1 / _LARGEST and _TOO_SMALL not in self.diagnostics:
-            self.diagnostics += (_TOO_SMALL,)
-        self._allowed_errors.array[:] = self._tolerance * size / self._discretisation.space.scales
-        self._ts.setTolerances(rtol=self._tolerance, atol=self._allowed_errors)
-        self._ts.step()
-        self._discretisation.context.faults.raise_any()
-        reason = self._ts.getConvergedReason()
-        if reason < 0:  # This includes a failure of its KSP.
-            cause = f"its linear solve did not converge; {self._linear.failure()}"
-            if reason == PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED:
-                cause = f"no step is short enough for {option('time_tol')}"
-            elif self._nonlinearity:
-                cause = f"Newton's method did not converge; use a smaller {option('dt')}, or none"
-            if self._may_grow:
-                cause += f". u has reached {self._size():.3g}, and may be blowing up"
-            raise ConvergenceError(f"the step from t = {self.t:g} failed: {cause}")
-        if self._may_grow:
-            self._watch_growth(dt)
+        start = self.t
+        while not self._try_step():
+            self._recover()
+        self._is_starting = False
+        scale = self._scale
+        scale.advance(self.t, self._size())
+        dt = self.t - start
+        if dt > _BRIEF * self.t:
+            self._size_before_brief_steps = scale.size
+        if scale.size > 1 / SMALLEST:
+            raise blow_up(self.t, scale.size)
+        self._check_nonlinearity()
+        if 0 < scale.size < SMALLEST == scale.value and _TOO_SMALL not in self._diagnostics:
+            self._diagnostics += (_TOO_SMALL,)
+        if self._fixed_step and self._fixed_error:
+            is_whole = math.isclose(dt, self._fixed_step, rel_tol=1e-3)
+            self._fixed_error.advance(self.x, self.t, self._stage.jacobian, is_whole)
+        if scale.is_left_to_itself and 0 < scale.size < self._tolerance * scale.value:
+            self._extinguish()
         self._ts.monitor(self._ts.getStepNumber(), self.t, self.x)
         return self._ts.getKSPIterations() - before
 
     def interpolate(self, t: float, out: PETSc.Vec) -> PETSc.Vec:
         """Set `out` to the solution at a time within the last step."""
-        self._ts.interpolate(min(t, self._ts.getTime()), out)
+        if t >= self.t:
+            self.x.copy(out)
+        else:
+            self._ts.interpolate(min(t, self._ts.getTime()), out)
         return out
-
-    def _watch_growth(self, dt: float) -> None:
-        self._crawling = (self._crawling + 1) * (dt < _CRAWL * MIN_STEP * self._t_end)
-        if (size := self._size()) > _LARGEST or self._crawling > _MAX_CRAWLING:
-            raise ConvergenceError(
-                f"u blows up near t = {self.t:.6g}, where it has reached {size:.3g}; use an "
-                f"earlier {option('t_end')}"
-            )
-        if self._fixed_step and not self.diagnostics:
-            self.diagnostics = step_warnings(self._jacobian, self.x, self.t, self._fixed_step)
 
     def _size(self) -> float:
         return global_max(self.comm, abs(self.x.array_r * self._discretisation.space.scales))
 
-    def _size_of_interest(self) -> float:
-        """Return the size of x, or the larger size below which errors are judged absolutely."""
-        return max(self._size(), self._floor, _MIN_RESPONSE * self._forcing.response)
+    def _check_nonlinearity(self) -> None:
+        """Raise the error if N has no continuation from here."""
+        nonlinearity = self._discrete.nonlinearity
+        if not nonlinearity:
+            return
+        t = self.t
+        nonlinearity.require_defined(self.x, self._scale.peak, t)
+        # Closer than the tolerance, the steps would no longer notice that the pole is there.
+        require_no_quenching(self._discrete, self.x, t, min(10 * self._tolerance, _AT_POLE))
+        failures = self._ts.getSNESFailures()
+        if failures >= self._failures_at_mark + _MAX_FAILURES:
+            if t - self._mark < _MIN_PROGRESS * min(t, self._t_end - t):
+                raise stall(self._discrete, self.x, t, False, "Newton's method keeps failing")
+            self._failures_at_mark = failures
+            self._mark = t
 
-    def _configure(self, controller: str, longest_step: float) -> None:
-        linear = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": f"3,{_REMEMBERED}"}
-        newton = {"snes_rtol": _NEWTON_RTOL, "snes_max_it": _NEWTON_STEPS[controller]}
-        if self._may_grow and controller != "none":  # A shorter step will do better.
+    def _first_step(self) -> float:
+        """Return a step that follows the fastest rate of the operator and of the reactions."""
+        t = self._ts.getTime()
+        fastest = self._discretisation.grid_operator.largest_diagonal
+        dt = math.sqrt(self._tolerance) * min(1 / fastest, self._t_end)
+        potential = self._discrete.jacobian(self.x, t + dt).potential
+        fastest = global_max(self.comm, np.r_[fastest, np.abs(np.atleast_1d(potential))])
+        return max(min(dt, math.sqrt(self._tolerance) / fastest), MIN_STEP * t)
+
+    def _configure(self, longest_step: float) -> None:
+        is_adaptive = not self._fixed_step
+        if is_adaptive and self._discrete.may_grow():  # A shorter step will do better.
             self._ts.setMaxSNESFailures(-1)
         apply_user_options(
             self._ts,
             self._discretisation.options,
-            ts_adapt_type=controller,
-            ts_adapt_dt_min=MIN_STEP * self._t_end,
+            ts_adapt_type="basic" if is_adaptive else "none",
+            ts_adapt_dt_min=0,  # PETSc would accept any step of the minimum length.
             ts_adapt_dt_max=longest_step,
-            **(newton if self._nonlinearity else linear),
+            **self._stage.petsc_options(is_adaptive),
         )
 
-    def _next_step(self) -> float:
-        """Return PETSc's step, shortened until it passes over no pulse of the source."""
+    def _try_step(self) -> bool:
+        ts = self._ts
+        start = ts.getTime()
+        dt = self._next_step()
+        if start + dt / 2 == start:
+            return False
+        if self._is_starting:  # The method starts with half a step.
+            self._scale.look_at(start + dt / 2)
+        self._scale.look_at(start + dt)
+        size = self._scale.value
+        self._stage.set_size(size)
+        self._allowed_errors.array[:] = self._tolerance * size / self._discretisation.space.scales
+        ts.setTolerances(rtol=self._tolerance, atol=self._allowed_errors)
+        ts.setTimeStep(dt)
+        halvings_to_rounding = math.log2(dt) - math.log2(math.ulp(start))
+        ts.setMaxStepRejections(min(math.ceil(halvings_to_rounding) + 1, _MAX_REJECTIONS))
+        ts.step()
+        self._discretisation.context.faults.raise_any()
+        return ts.getConvergedReason() >= 0
+
+    def _recover(self) -> None:
+        """Prepare another try after a step has failed, or raise the error that names the cause."""
+        scale = self._scale
         t = self.t
-        longest = self._t_end - self.t
+        # A step within the rounding of t fails in any way at all.
+        has_cause = self._ts.getConvergedReason() < 0 and self._ts.getTimeStep() > 2 * math.ulp(t)
+        cause = self._stage.failure() if has_cause else None
+        if self._fixed_step and self._discrete.nonlinearity and not self._stage.linear.failure():
+            self._give_up_fixed_steps(option("nonlinear"))
+            self._restart()
+        elif not (scale.has_decayed and scale.size and self._extinguish()):
+            is_soaring = scale.size > _SOARING * self._size_before_brief_steps > 0
+            raise stall(self._discrete, self.x, t, is_soaring, cause)
+
+    def _extinguish(self) -> bool:
+        """Set a negligible u to 0, unless a source is acting. Return whether it was."""
+        if self._scale.is_driven(self.t):
+            return False
+        self.x.zeroEntries()
+        self._scale.advance(self.t, 0.0)
+        self._extinction = self.t
+        self._restart()
+        if not self._fixed_step:
+            self._ts.setTimeStep(self._first_step())
+        return True
+
+    def _restart(self) -> None:
+        self._ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_ITERATING)
+        self._ts.restartStep()
+        self._is_starting = True
+
+    def _next_step(self) -> float:
+        """Return PETSc's step, shortened until it passes over no pulse."""
+        t = self.t
+        longest = self._t_end - t
         dt = min(self._ts.getTimeStep(), longest)
         if self._fixed_step:
-            if not self._hides_pulse(min(2 * dt, longest), _BRIEF_PULSE):
+            if not self._pulses.hides_one(t, min(2 * dt, longest), _BRIEF_PULSE, self._is_starting):
                 return dt
-            self._give_up_fixed_steps(self._fixed_step)
-        while dt > MIN_STEP * self._t_end and self._hides_pulse(dt, _PULSE):
+            self._give_up_fixed_steps("f")
+        shortest = 4 * math.ulp(t or MIN_STEP * self._t_end)
+        while dt > shortest and self._pulses.hides_one(t, dt, _PULSE, self._is_starting):
             dt /= 2
-        self._forcing.look_at(t + dt)
-        if self._nonlinearity and not self._floor:  # From u = 0, N acts as a source.
-            self._floor = _MIN_RESPONSE * self._nonlinearity.source(t + dt) * self._forcing.memory
         return dt
 
-    def _hides_pulse(self, dt: float, height: float) -> bool:
-        start = self.t
-        end = self.t + dt
-        first_seen = start
-        if not self._ts.getStepNumber():  # The first step sees f at its middle, not at its start.
-            first_seen = start + dt / 2
-            start += min(MIN_STEP * self._t_end, dt / 2)
-
-        def hidden(all_pulses: list[Pulses]) -> float:
-            return max((x.hidden(start, end, first_seen, height) for x in all_pulses), default=0)
-
-        # A pulse in N may be a source, or a rate in proportion to u.
-        effect = hidden(self._reaction_pulses) * dt
-        if effect and effect > self._tolerance * min(1, self._size_of_interest()):
-            return True
-        effect = hidden(self._source_pulses) * min(dt, self._forcing.memory)
-        return bool(effect) and effect > self._tolerance * self._size_of_interest()
-
-    def _give_up_fixed_steps(self, dt: float) -> None:
-        text = f"Steps of {option('dt', dt)} are too long for f after t = {self.t:g}, and adapt."
-        self.diagnostics += (Diagnostic(Concern.NOTICE, text),)
+    def _give_up_fixed_steps(self, name: str) -> None:
+        dt = self._fixed_step
+        assert dt
+        text = (
+            f"Steps of {option('dt', dt)} are too long for {name} after t = {self.t:g}, and adapt."
+        )
+        self._diagnostics += (Diagnostic(Concern.NOTICE, text),)
         self._fixed_step = None
         self._ts.monitorCancel()  # The options are about to add the user's monitors again.
-        self._configure("basic", dt)
-
-    def _set_residual(
-        self, _: PETSc.TS, t: float, x: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec
-    ) -> None:
-        self._discrete.stiffness.apply(x, out)
-        self._discretisation.mass.mult(rate, self._product)
-        out.axpy(1, self._product)
-        if self._nonlinearity:
-            out.axpy(1, self._nonlinearity.load(x, self._product, t))
-        with self._discretisation.context.faults.held():  # A failure of f comes on all ranks alike.
-            out.axpy(-1, self._forcing.load(t))
-
-    def _set_jacobian(
-        self,
-        _: PETSc.TS,
-        t: float,
-        x: PETSc.Vec,
-        rate: PETSc.Vec,
-        shift: float,
-        matrix: PETSc.Mat,
-        __: PETSc.Mat,
-    ) -> None:
-        stiffness = self._discrete.stiffness
-        slope = self._nonlinearity.slope(x, t) if self._nonlinearity else 0.0
-        self._jacobian = stiffness.shifted(slope)
-        if not 1 / _FORGETTING < self._last_time_shift / shift < _FORGETTING:
-            # Corrections for another operator can add up to a guess far worse than zero. PETSc
-            # drops them when the matrix is assembled anew.
-            matrix.assemble()
-        self._last_time_shift = shift
-        wanted = shift + np.maximum(slope, 0)
-        ratios = self._tuned_shift / wanted
-        if global_any(self.comm, (ratios <= 1 / _RETUNING) | (ratios >= _RETUNING)):
-            self._approximation = stiffness.shifted(wanted)
-            self._tuned_shift = wanted
-        self._linear.set_operator(self._jacobian.shifted(shift), self._approximation)
+        self._configure(dt)

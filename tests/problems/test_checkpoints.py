@@ -187,3 +187,24 @@ def test_format_1_is_refused_on_a_renumbered_mesh():
     points, cells = arrays("interval", 0.25)
     with pytest.raises(gofd.InputError, match="numbers them differently"):
         gofd.heat(gofd.Mesh(-points, cells), 0.5, 0, 1, resume=FIXTURES / "checkpoint_v1.npz")
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("suffix", [".npz", ".gofd"])
+def test_starting_again_keeps_the_old_checkpoint(shared_path, suffix):
+    mesh, path = gofd.shapes.interval(), shared_path / f"state{suffix}"
+
+    def run(t_end, **options):
+        return gofd.heat(mesh, 0.5, 1, t_end, checkpoint=path, dt=0.05, **options).report.notices
+
+    def time_in(name):
+        return gofd.Solution.load(shared_path / f"{name}{suffix}").report.time
+
+    assert run(0.1) == run(0.2, resume=True) == []
+    with pytest.raises(gofd.InputError):
+        run(0.3, f="sqrt(-1 - t)")
+    assert time_in("state") == 0.2
+    (notice,) = run(0.3, checkpoint_every=1e-9)
+    assert f"kept as {shared_path / 'state.old1'}{suffix}" in notice
+    assert len(run(0.4, resume=shared_path / f"state.old1{suffix}")) == 1
+    assert [time_in(name) for name in ("state.old1", "state.old2", "state")] == [0.2, 0.3, 0.4]

@@ -23,7 +23,9 @@ def shaken(name, floor_ratio):
     rng = np.random.default_rng(0)
     first, second = part.points + rng.uniform(-0.01, 0.01, (2, *part.points.shape))
     linear = LinearDistance.of(replace(part, points=first), BoundaryDistance(part))
-    metric = Metric(linear, rng.uniform(0, 1, len(part.cells)), s=0.3, offset=0.01).balanced(part)
+    metric = Metric(linear, rng.uniform(0, 1, len(part.cells)), beta=0.3, offset=0.01).balanced(
+        part
+    )
     return Functional(part, floor_ratio * heights(part.points, part.cells)), second, metric
 
 

@@ -1,0 +1,98 @@
+"""Where a nonlinear iteration starts, whatever the guess."""
+
+import math
+
+import numpy as np
+
+from gofd_mpi.common.messages import Concern, Diagnostic, option
+from gofd_mpi.data.density import Density
+from gofd_mpi.equations.discrete import DiscreteEquation
+from gofd_mpi.equations.nonlinearity import Nonlinearity
+from gofd_mpi.parallel.algebra import Resources
+from gofd_mpi.parallel.collective import collective, global_any, global_max, global_sum
+from gofd_mpi.parallel.runtime import PETSc
+
+_LINEAR = 0.01  # One Newton step takes a problem that is this nearly linear most of the way.
+
+
+@collective
+def prepare_start(
+    discrete: DiscreteEquation, load: PETSc.Vec, x: PETSc.Vec
+) -> tuple[Diagnostic, ...]:
+    """Move x to where N is finite and moderate, on the boundary values' side of its poles."""
+    nonlinearity = discrete.nonlinearity
+    bounds = discrete.obstacle.bounds if discrete.obstacle else -np.inf
+    np.maximum(x.array_r, bounds, out=x.array)
+    if not nonlinearity:
+        return ()
+    notices: tuple[Diagnostic, ...] = ()
+    with Resources() as resources:
+        origin = resources.keep(x.duplicate())
+        origin.array[:] = np.maximum(0, bounds)
+        hindrance = nonlinearity.hindrance(x)
+        if hindrance and not nonlinearity.hindrance(origin):
+            origin.copy(x)
+            text = f"The iteration starts without the {option('guess')}, since {hindrance}."
+            notices = (Diagnostic(Concern.NOTICE, text),)
+        if np.ndim(discrete.lift):
+            Density(-np.asarray(discrete.lift)).project(discrete.discretisation, origin)
+            np.maximum(origin.array_r, bounds, out=origin.array)
+        _shrink(discrete, nonlinearity, load, x, origin, resources)
+    nonlinearity.require_admissible(x, f"u, before any step or {option('guess')} moves it,")
+    return notices
+
+
+def _shrink(
+    discrete: DiscreteEquation,
+    nonlinearity: Nonlinearity,
+    load: PETSc.Vec,
+    x: PETSc.Vec,
+    origin: PETSc.Vec,
+    resources: Resources,
+) -> None:
+    """Halve the distance to the `origin`, where u ≈ 0, while x is far out on all counts.
+
+    From there Newton's method would creep down a steep N. On the ray origin + θ d, the energy's
+    slope is g(θ) = θ dᵀ stiffness d + …, and a solution has g = 0. So no branch is lost while g
+    keeps at least half of its first term.
+    """
+    comm = discrete.comm
+    space = discrete.discretisation.space
+    direction = resources.keep(x.copy())
+    direction.axpy(-1, origin)
+    largest = global_max(comm, np.r_[0, abs(direction.array_r)])
+    if largest == 0:
+        return
+    direction.array[:] /= largest
+    product = resources.keep(x.duplicate())
+    discrete.stiffness.apply(direction, product)
+    curvature = product.dot(direction)
+    offset = product.dot(origin) - load.dot(direction)
+    u = nonlinearity.u(origin)
+    change = space.values(direction)
+    test_function = space.interpolate(direction).copy()
+
+    def slope(length: float) -> float:
+        values = nonlinearity.value(u + length * change)
+        if global_any(comm, np.isinf(values)):
+            return math.inf
+        with np.errstate(all="ignore"):
+            own = space.samples.inner(test_function, values)
+        return offset + length * curvature + global_sum(comm, own)
+
+    ends_at_origin = slope(0) == 0
+    length = largest
+    outer = slope(length)
+    while length > 0:
+        inner = slope(length / 2)
+        is_far = min(outer, 2 * inner) > length * abs(curvature) / 2
+        # Towards a solution at the origin x stays far for ever, but N becomes linear.
+        is_linear = ends_at_origin and math.isclose(outer, 2 * inner, rel_tol=_LINEAR)
+        if outer < math.inf and (is_linear or not is_far):
+            break
+        if nonlinearity.first_pole(u + length * change, -length / 2 * change)[0] <= 1:
+            break
+        length /= 2
+        outer = inner
+    if length < largest:
+        x.waxpy(length, direction, origin)
