@@ -110,7 +110,9 @@ def lift_of(discretisation: Discretisation, u: Data) -> tuple[np.ndarray, Densit
         raise InputError(f"{u.name} has {function.mesh.dim}D exterior data, on a {mesh.dim}D mesh")
     if not is_same_mesh(function.mesh, mesh.without_ghost_cells()):
         reach = global_max(comm, np.linalg.norm(points - exterior.centre, axis=1))
-        g = SolutionFunction(u.name, LocalCopy(u.solution))
+        copy = LocalCopy(u.solution)
+        copy.reserve(discretisation)
+        g = SolutionFunction(u.name, copy)
         exterior = replace(exterior, g=g, radius=max(exterior.radius, reach))
 
     # The solution's own lift leaves a rest like dist^s, which suits the corrected operator. But if

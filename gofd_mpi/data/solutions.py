@@ -18,13 +18,22 @@ from gofd_mpi.integration.mesh_gauge import THIN, MeshGauge, PatchedGauge
 from gofd_mpi.mesh.function import CellFinder, MeshFunction
 from gofd_mpi.mesh.geometry import heights
 from gofd_mpi.mesh.local import LocalMesh
-from gofd_mpi.parallel.collective import collective, global_any, global_max, global_min, global_sum
+from gofd_mpi.parallel.collective import (
+    collective,
+    fail_together,
+    global_any,
+    global_max,
+    global_min,
+    global_sum,
+)
 from gofd_mpi.parallel.runtime import MPI
 
 if TYPE_CHECKING:
     from gofd_mpi.data.exterior import Exterior
 
 _MARGIN = 1e-6  # Boxes grow by this fraction, or rounding would lose what only touches them.
+# The measured bytes of the search trees for each cell of a copy, by dimension.
+_BYTES_PER_CELL = {1: 150, 2: 250, 3: 310}
 
 
 class Distributed(ABC):
@@ -68,6 +77,16 @@ class LocalCopy:
     def is_outside(self, points: np.ndarray) -> np.ndarray:
         """Mark the points that are outside the solution's mesh."""
         return self._locate(points)[0] < 0
+
+    @collective
+    def reserve(self, discretisation: Discretisation) -> None:
+        """Refuse to go on if the trees for searching the copy would not fit in memory."""
+        mesh = self.function.mesh
+        count = len(mesh.cells)
+        with fail_together(discretisation.comm):
+            discretisation.budget.ledger.reserve(
+                _BYTES_PER_CELL[mesh.dim] * count, f"searching {count:,} cells of a solution"
+            )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LocalCopy, (self._solution,)
@@ -135,6 +154,7 @@ class EarlierSolution(Data):
         if not global_any(source.comm, global_any(target.comm, may_hide)):
             return None
         copy = LocalCopy(self.solution, mesh.local.points)
+        copy.reserve(discretisation)
         return SolutionFunction(self.name, copy, power=self.power)
 
     def raised(self, power: float) -> Data:
