@@ -106,7 +106,7 @@ def test_plain_jumps_of_c_get_none(shape, s):
     mesh = getattr(gofd.shapes, shape)()
     results = [gofd.eigen(mesh, s, 1, c=c) for c in ("5 * (r > .53)", "-2 * (r < .43)")]
     results += [gofd.solve(mesh, s, c=c) for c in ("10 * (r < .33)", "1 / r^.4")]
-    results += [gofd.heat(mesh, s, "1 - r^2", 0.3, c="5 * (x > .13)", dt=0.1)]
+    results += [gofd.heat(mesh, s, "1 - r^2", 0.3, c="5 * (x > .13)")]
     assert [result.report.warnings for result in results] == [[]] * len(results)
 
 
