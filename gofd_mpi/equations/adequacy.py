@@ -12,7 +12,7 @@ from gofd_mpi.equations.discrete import DiscreteEquation
 from gofd_mpi.equations.stiffness import Stiffness
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.mesh.local import LocalMesh
-from gofd_mpi.parallel.collective import collective, global_max, global_sum
+from gofd_mpi.parallel.collective import collective, global_any, global_max, global_sum
 from gofd_mpi.parallel.runtime import MPI, PETSc
 
 # The errors that pass without a warning. Lower values warn of everyday meshes, and higher ones
@@ -86,24 +86,58 @@ def overshoot_warnings(
 def obstacle_warnings(
     discrete: DiscreteEquation, x: PETSc.Vec, u: MeshFunction
 ) -> tuple[Diagnostic, ...]:
-    """Warn if the obstacle lies far above u between the vertices."""
+    """Warn if the obstacle lies far above u between the vertices, or is a spike on one of them.
+
+    Halving the mesh need show neither, so no estimate of the error overrules these warnings.
+    """
     if not discrete.obstacle:
         return ()
     comm = discrete.comm
+    discretisation = discrete.discretisation
     values = u.at_vertices()
     margin = _MAX_OVERSHOOT * global_max(comm, abs(values))
-    excess = discrete.obstacle.excess(x)
-    points = discrete.discretisation.samples.positions()
-    concern = Concern.COARSE_MESH
+    at_samples = discrete.obstacle.excess(x)
+    excess = at_samples
+    points = discretisation.samples.positions()
     if global_max(comm, excess) <= margin:
-        concern = Concern.ACCURACY
         excess, points = discrete.obstacle.spikes(values, margin)
     worst = global_max(comm, excess)
-    if worst <= margin:
+    if worst > margin:
+        place = worst_place(comm, excess, points)
+        what = f"the obstacle near ({place}), where u passes {worst:.2g} below it"
+        return unresolved(what, discretisation, Concern.ACCURACY)
+    shares = _kink_energies(discretisation, x, u, at_samples)
+    if global_sum(comm, shares.sum()) <= _MAX_ERROR:
         return ()
-    place = worst_place(comm, excess, points)
-    what = f"the obstacle near ({place}), where u passes {worst:.2g} below it"
-    return unresolved(what, discrete.discretisation, concern)
+    place = worst_place(comm, shares, u.mesh.points[: len(shares)])
+    what = f"the obstacle near ({place}), which is narrower than the cells on which it holds u up"
+    return unresolved(what, discretisation, Concern.ACCURACY)
+
+
+def _kink_energies(
+    discretisation: Discretisation, x: PETSc.Vec, u: MeshFunction, excess: np.ndarray
+) -> np.ndarray:
+    """Return the shares of u's energy in its kinks at the owned vertices that touch a spike of ψ.
+
+    A kink of height p on cells of size h has the energy p² m(π / h) h^d. It stands on a spike if
+    u lies further above ψ in those cells than p / 2, on average.
+    """
+    samples = discretisation.samples
+    mesh = samples.mesh
+    local = mesh.local
+    values = u.at_vertices()
+    size = global_max(mesh.comm, abs(values)) or 1.0
+    kinks = (values - mesh.mean_around_vertices(values[local.cells.T].mean(axis=0)))[: mesh.owned]
+    gaps = mesh.sum_to_owners(np.clip(-excess, 0, size) @ samples.hats)
+    counts = mesh.sum_to_owners(np.ones(samples.count) @ samples.hats)
+    is_spike = (u.mesh.fields["contact"][: mesh.owned] > 0) & (gaps > counts * kinks / 2)
+    measures = local.patch_measures[: mesh.owned] / (mesh.dim + 1)
+    rates = discretisation.operator.rate(measures ** (1 / mesh.dim) / math.pi)
+    energies = is_spike * (kinks.clip(0) / size) ** 2 * rates * measures
+    if not global_any(mesh.comm, energies):
+        return energies
+    v = discretisation.space.interpolate(x) / size
+    return energies / global_sum(mesh.comm, samples.inner(v, discretisation.at_samples(v)))
 
 
 @collective
