@@ -160,3 +160,14 @@ def test_a_worker_that_hangs_or_dies_is_replaced():
         "the process died",
         "raised ZeroDivisionError: division by zero",
     ]
+
+
+# Append to tests/test_random_cases.py, which has the imports.
+
+
+@pytest.mark.slow
+def test_two_random_cases_of_each_family_pass():
+    seeds = f"0:{2 * len(FAMILIES)}"
+    command = [sys.executable, SCRIPTS / "check_random.py", "--seeds", seeds]
+    result = subprocess.run(command, env=os.environ, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr

@@ -4,12 +4,14 @@ A residual r leaves an error of about r / (λ + q), where λ is the lowest eigen
 potential. A row with a huge q has huge terms, and yet says no more about u than any other.
 """
 
+import math
+
 import numpy as np
 
 from gofd_mpi.discretisation.space import Space
 from gofd_mpi.equations.stiffness import Stiffness
 from gofd_mpi.parallel.algebra import Resources
-from gofd_mpi.parallel.collective import collective, global_max, global_min, global_sum
+from gofd_mpi.parallel.collective import collective, global_min, global_sum
 from gofd_mpi.parallel.runtime import MPI
 
 # A row counts in full up to this multiple of the smallest λ + q. The error may exceed the tolerance
@@ -63,7 +65,8 @@ def local_rates(stiffness: Stiffness, slope: np.ndarray | float = 0.0) -> np.nda
 @collective
 def safe_norm(comm: MPI.Comm, values: np.ndarray) -> float:
     """Return the Euclidean norm, even if the squares would overflow. It is infinite for a NaN."""
-    largest = global_max(comm, np.r_[0, np.nan_to_num(abs(values), nan=np.inf, posinf=np.inf)])
+    own = abs(values).max(initial=0)
+    largest = comm.allreduce(math.inf if math.isnan(own) else float(own), MPI.MAX)
     if largest in (0, np.inf):
         return largest
     scaled = values / largest

@@ -30,6 +30,9 @@ class Residual(Resources):
     t : float
     min_size : float
         In `distance`, u counts as at least this large.
+    is_stiff : bool
+        Whether the slope of N may outweigh q. If not, `distance` leaves it out, and is only
+        stricter.
     """
 
     def __init__(self, discrete: DiscreteEquation) -> None:
@@ -39,6 +42,7 @@ class Residual(Resources):
         self.linear: Stiffness = discrete.stiffness
         self.t = 0.0
         self.min_size = 0.0
+        self.is_stiff = True
         self._space = discrete.discretisation.space
         self._product = self.vector()
         self._work = self.vector()
@@ -64,7 +68,7 @@ class Residual(Resources):
         linear = self.linear
         nonlinearity = self.discrete.nonlinearity
         u = self.discrete.u(x)
-        if nonlinearity:
+        if nonlinearity and self.is_stiff:
             # A positive residual calls for a lower u. At a kink, only that side's slope can help.
             below, above = nonlinearity.secants(u, self.t, self.min_size)
             rates = np.where(residual > 0, local_rates(linear, below), local_rates(linear, above))

@@ -31,7 +31,7 @@ class Progress:
         Why the iteration failed, once it has.
     """
 
-    def __init__(self, rtol: float, may_creep: bool = True) -> None:
+    def __init__(self, rtol: float, may_creep: bool = True, min_steps: int = 0) -> None:
         self.rtol = rtol
         self.residuals: list[float] = []
         self.step = Step(1.0)
@@ -39,10 +39,11 @@ class Progress:
         self.cause: str | None = None
         self._max_short_steps = math.inf if may_creep else _MAX_SHORT_STEPS
         self._short_steps = 0
+        self._min_steps = min_steps
 
     @property
     def has_converged(self) -> bool:
-        return bool(self.residuals) and self.residuals[-1] <= self.rtol
+        return len(self.residuals) > self._min_steps and self.residuals[-1] <= self.rtol
 
     @property
     def is_creeping(self) -> bool:

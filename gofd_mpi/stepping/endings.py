@@ -30,6 +30,8 @@ def require_no_quenching(discrete: DiscreteEquation, x: PETSc.Vec, t: float, rea
         return
     u = discrete.u(x)
     size = global_max(discrete.comm, abs(u))
+    if nonlinearity.first_pole(u - reach * size, np.full(len(u), 2 * reach * size), t)[0] > 1:
+        return
     pull = -np.sign(np.nan_to_num(nonlinearity.value(u, t)))
     fraction, pole = nonlinearity.first_pole(u, reach * size * pull, t)
     if fraction <= 1:

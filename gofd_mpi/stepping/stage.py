@@ -67,7 +67,6 @@ class Stage:
         if discrete.nonlinearity:
             self._newton = Newton(snes, self._residual, self.linear)
             snes.setInitialGuess(self._start_newton)
-            snes.setForceIteration(True)
         else:
             snes.setType(PETSc.SNES.Type.KSPONLY)
             # Each solve only corrects a prediction that is already good to the step's error.
@@ -106,7 +105,8 @@ class Stage:
         is_finite = not global_any(self.comm, ~np.isfinite(nonlinearity.value(end, t)))
         if not is_finite or nonlinearity.first_pole(start, end - start, t)[0] <= 1:
             last.copy(x)
-        self._newton.progress = Progress(_NEWTON_SHARE * self._tolerance)
+        # A prediction that was taken as it is would make the step explicit, and so unstable.
+        self._newton.progress = Progress(_NEWTON_SHARE * self._tolerance, min_steps=1)
         self._residual.linear = self._discrete.stiffness.shifted(1 / dt)
 
     def _set_residual(
@@ -148,6 +148,7 @@ class Stage:
             self._tuned_shift = wanted
         if self._newton:
             self._residual.linear = stiffness.shifted(shift)
+            self._residual.is_stiff = global_any(self.comm, slope > shift)
             self._newton.linearise(self.jacobian.shifted(shift), self._approximation)
         else:
             self.linear.set_operator(self.jacobian.shifted(shift), self._approximation)
