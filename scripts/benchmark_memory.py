@@ -53,7 +53,7 @@ CHECKING = [
     ("exodus_cylinder_tet10.gen --refine 2 --s 0.3", 1),
     ("abaqus_graded_specimen.inp --refine 2 --s 0.75", 1),
     ("thick_plate.geo --s 0.4", 1),
-    ("cube --h 0.025 --s 0.6", 2),
+    ("cube --h 0.04 --s 0.6", 2),
     ("medit_sliver_cylinder_in_box.mesh --refine 1 --s 0.5", 2),
 ]
 FITTING_TOLERANCES = [

@@ -140,18 +140,19 @@ def _automatic_range(input_mesh: LocalMesh, mesh: LocalMesh, budget: Budget, box
     if is_adapted:
         wanted = min(wanted, smallest_height(input_mesh))
         finest = min(finest, wanted)
-    resolves = finest <= wanted and affordable(wanted, budget) == wanted
+    could_resolve = finest <= wanted
+    resolves = could_resolve and affordable(wanted, budget) == wanted
     if resolves:
-        spacing = wanted
-        limit = min(affordable(finest, budget), wanted)
-    else:  # It will be the grid space, which gains little from a costly grid.
-        preferred = finest if is_adapted else free
-        spacing = limit = affordable(preferred, replace(budget, unknowns=None))
-        # Levels usually take this grid's place, so a coarser one counts only once it is used.
-        budget.ledger.has_changed_plan |= finest <= wanted
-        finest = min(preferred, usual)
-    grid = Grid.fitted(box, spacing, needs.inset)
-    return GridRange(mesh, input_mesh.id_bound, budget, grid, limit, resolves, limit > finest)
+        first = wanted
+        last = min(affordable(finest, budget), wanted)
+        is_cut = last > finest
+    else:  # It will be levels, or the grid space, which gains little from a costly grid.
+        preferred = min(finest if is_adapted else free, usual)
+        first = last = affordable(preferred, replace(budget, unknowns=None))
+        is_cut = last > preferred
+        budget.ledger.has_changed_plan |= could_resolve
+    grid = Grid.fitted(box, first, needs.inset)
+    return GridRange(mesh, input_mesh.id_bound, budget, grid, last, resolves, is_cut)
 
 
 def _resolving_spacing(mesh: LocalMesh, missed_fraction: float) -> float:
