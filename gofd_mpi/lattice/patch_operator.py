@@ -19,7 +19,7 @@ Symbol = Callable[[list[np.ndarray]], np.ndarray]
 #: The periodic images of a box lie this fraction of its width apart. Any fixed fraction keeps their
 #: effect of second order. A smaller one raises that effect, and a larger one the cost.
 GAP = 0.2
-_MODES_AT_ONCE = 2**16  # Larger slabs leave the cache, and smaller ones cost Python's overhead.
+_MODES_AT_ONCE = 2**18  # Larger slabs take memory, and smaller ones make more boxes pay for a copy.
 
 
 def laplacian_symbol(frequencies: list[np.ndarray]) -> np.ndarray:
@@ -95,19 +95,26 @@ class Filter:
         else:
             for axis in reversed(range(1, values.ndim - 1)):
                 modes = fft.fft(modes, self._periods[axis], axis, overwrite_x=True)
-            self._filter_first_axis(modes)
+            modes = self._filter_first_axis(modes)
             for axis in range(1, values.ndim - 1):
                 kept = (*[slice(None)] * axis, slice(values.shape[axis]))
                 modes = fft.ifft(modes, axis=axis, overwrite_x=True)[kept]
         return fft.irfft(modes, self._periods[-1])[..., : values.shape[-1]]
 
-    def _filter_first_axis(self, modes: np.ndarray) -> None:
-        """Transform, multiply and transform back in place, so that only a slab is ever padded."""
+    def _filter_first_axis(self, modes: np.ndarray) -> np.ndarray:
+        """Transform, multiply and transform back. A large array is padded one slab at a time."""
         period = self._periods[0]
-        for slab in chunks(modes.shape[1], 1 + _MODES_AT_ONCE // (period * modes[0, 0].size)):
-            padded = fft.fft(modes[:, slab], period, 0)
+
+        def filtered(slab: slice) -> np.ndarray:
+            padded = fft.fft(modes[:, slab], period, 0, overwrite_x=True)
             padded *= self._factors[:, slab]
-            modes[:, slab] = fft.ifft(padded, axis=0, overwrite_x=True)[: len(modes)]
+            return fft.ifft(padded, axis=0, overwrite_x=True)[: len(modes)]
+
+        if self._factors.size <= _MODES_AT_ONCE:
+            return filtered(slice(None))
+        for slab in chunks(modes.shape[1], 1 + _MODES_AT_ONCE // self._factors[:, 0].size):
+            modes[:, slab] = filtered(slab)
+        return modes
 
 
 class LatticeFilters:

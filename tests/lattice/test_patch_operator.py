@@ -27,7 +27,8 @@ def test_prolongation_is_exact_on_cubics_and_restriction_is_its_transpose(axes):
     )
 
 
-@pytest.mark.parametrize("shape", [(9,), (7, 4), (3, 6, 5)], ids=str)
+# The last two are large enough to be filtered in slabs.
+@pytest.mark.parametrize("shape", [(9,), (7, 4), (3, 6, 5), (798, 718), (88, 78, 94)], ids=str)
 def test_the_filter_of_the_laplacian_is_its_stencil(shape):
     values = np.random.default_rng(0).random(shape)
     padded = np.pad(values, 1)
