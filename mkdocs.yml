@@ -42,7 +42,7 @@ markdown_extensions:
 nav:
   - Home: index.md
   - Learn: [install.md, tutorial.md, gallery.md]
-  - Use: [problems.md, tolerance.md, formats.md, output.md, scaling.md, slurm.md, errors.md]
+  - Use: [problems.md, tolerance.md, formats.md, output.md, memory.md, scaling.md, slurm.md, errors.md]
   - Look up: [reference.md, api.md]
   - Understand: [method.md, levels.md, kernels.md, adaptation.md, paper.md, performance.md]
   - Develop: [architecture.md, contributing.md]
