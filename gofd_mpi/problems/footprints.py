@@ -15,12 +15,12 @@ from gofd_mpi.solvers.eigenvalues import search_space
 _MB = 2**20
 
 #: The time stepper's history, the guesses of its linear solves, and u0.
-HEAT = Footprint(per_sample=55, per_unknown=100, causes=("time steps",))
+HEAT = Footprint(per_sample=70, per_unknown=100, causes=("time steps",))
 #: The values of the given function, and their image.
 IMAGE = Footprint(per_sample=40)
 
 _VARYING_DATA = Footprint(per_sample=30)
-_NONLINEAR = Footprint(per_sample=85, per_unknown=50, causes=("a nonlinear term",))
+_NONLINEAR = Footprint(per_sample=130, per_unknown=50, causes=("a nonlinear term",))
 _OBSTACLE = Footprint(per_sample=65, per_unknown=50, causes=("an obstacle",))
 _EXTERIOR = Footprint(fixed=20 * _MB, per_sample=60, has_wide_grid=True, causes=("exterior data",))
 _SLEPC_BYTES = 10 * _MB
