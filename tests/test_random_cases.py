@@ -162,9 +162,6 @@ def test_a_worker_that_hangs_or_dies_is_replaced():
     ]
 
 
-# Append to tests/test_random_cases.py, which has the imports.
-
-
 @pytest.mark.slow
 def test_two_random_cases_of_each_family_pass():
     seeds = f"0:{2 * len(FAMILIES)}"

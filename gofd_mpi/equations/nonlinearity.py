@@ -19,6 +19,8 @@ _DIFFERENCE = 1e-5
 # In that step, u counts as at least this fraction of its maximum. With less, rounding spoils the
 # slope where u is near 0, and with more the step passes over features of N there.
 _MIN_SIZE = 1e-3
+# If the two sides disagree in sign, one may reach across a pole, and the step shrinks like this.
+_REFINEMENTS = (1, 1e-3, 1e-6)
 # A u that should be positive may dip below 0 by this fraction of its size, as next to a jump in the
 # data. With less, such data are refused for an N like √u, and with more a truly negative u passes.
 _MAX_UNDERSHOOT = 0.2
@@ -33,6 +35,11 @@ class Nonlinearity:
     Parameters
     ----------
     lift : (vertices,) array or None
+
+    Attributes
+    ----------
+    expected_size : float
+        While u is 0 everywhere, this gives the differences its units.
     """
 
     def __init__(
@@ -46,6 +53,7 @@ class Nonlinearity:
         self._faults = discretisation.context.faults
         self._terms = terms
         self._factor = 1.0
+        self.expected_size = 1.0
         self._lift: np.ndarray | float = 0.0
         self._boundary_range = 0.0, 0.0
         if lift is not None:
@@ -96,7 +104,7 @@ class Nonlinearity:
 
     def slope_at(self, points: np.ndarray, u: np.ndarray, t: float = 0.0) -> np.ndarray:
         """Return ∂N/∂u at points. Where that is unknown or may be infinite, it is a difference."""
-        min_size = _MIN_SIZE * (global_max(self.comm, abs(u)) or 1.0)
+        min_size = _MIN_SIZE * (global_max(self.comm, abs(u)) or self.expected_size)
         slopes = self._sum(len(u), lambda term: term.slope(points, u, t))
         # Right next to 0, the slope of a root would hold u fast.
         is_unsure = ~np.isfinite(slopes) | ((abs(u) < _DIFFERENCE * min_size) & (u != 0))
@@ -174,10 +182,20 @@ class Nonlinearity:
         self, points: np.ndarray, u: np.ndarray, step: np.ndarray | float, t: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the one-sided differences. For one that is not finite, take the other or 0."""
-        lower, middle, upper = (self._value_at(points, u + k * step, t) for k in (-1, 0, 1))
-        with np.errstate(all="ignore"):
-            below = (middle - lower) / step
-            above = (upper - middle) / step
+        middle = self._value_at(points, u, t)
+        below = np.empty(len(u))
+        above = np.empty(len(u))
+        steps = np.broadcast_to(step, len(u))
+        chosen: np.ndarray | slice = slice(None)
+        for refinement in _REFINEMENTS:
+            h = refinement * steps[chosen]
+            lower, upper = (self._value_at(points[chosen], u[chosen] + k * h, t) for k in (-1, 1))
+            with np.errstate(all="ignore"):
+                below[chosen] = (middle[chosen] - lower) / h
+                above[chosen] = (upper - middle[chosen]) / h
+                chosen = np.flatnonzero(np.sign(below) * np.sign(above) < 0)
+            if not len(chosen):
+                break
         below = np.where(np.isfinite(below), below, np.where(np.isfinite(above), above, 0))
         return below, np.where(np.isfinite(above), above, below)
 

@@ -8,6 +8,7 @@ from gofd_mpi.common.messages import Concern, Diagnostic, option
 from gofd_mpi.data.density import Density
 from gofd_mpi.equations.discrete import DiscreteEquation
 from gofd_mpi.equations.nonlinearity import Nonlinearity
+from gofd_mpi.equations.norms import local_rates, safe_norm
 from gofd_mpi.parallel.algebra import Resources
 from gofd_mpi.parallel.collective import collective, global_any, global_max, global_sum
 from gofd_mpi.parallel.runtime import PETSc
@@ -29,6 +30,7 @@ def prepare_start(
     with Resources() as resources:
         origin = resources.keep(x.duplicate())
         origin.array[:] = np.maximum(0, bounds)
+        nonlinearity.expected_size = _size_without_slope(discrete, load, resources) or 1.0
         hindrance = nonlinearity.hindrance(x)
         if hindrance and not nonlinearity.hindrance(origin):
             origin.copy(x)
@@ -40,6 +42,21 @@ def prepare_start(
         _shrink(discrete, nonlinearity, load, x, origin, resources)
     nonlinearity.require_admissible(x, f"u, before any step or {option('guess')} moves it,")
     return notices
+
+
+def _size_without_slope(discrete: DiscreteEquation, load: PETSc.Vec, resources: Resources) -> float:
+    """Return about the size that u would have if N kept its value at u = 0."""
+    assert discrete.nonlinearity
+    space = discrete.discretisation.space
+    work = resources.keep(space.vector())
+    at_rest = discrete.nonlinearity.value(np.zeros(space.samples.count))
+    source = (
+        load.array_r - space.integrate(np.where(np.isfinite(at_rest), at_rest, 0), work).array_r
+    )
+    response = (
+        local_rates(discrete.stiffness) * space.integrate(np.ones(len(at_rest)), work).array_r
+    )
+    return safe_norm(discrete.comm, source) / safe_norm(discrete.comm, response)
 
 
 def _shrink(

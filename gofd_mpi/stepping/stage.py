@@ -83,6 +83,8 @@ class Stage:
     def set_size(self, size: float) -> None:
         """Judge Newton's method against a u of at least this size."""
         self._residual.min_size = size
+        if self._discrete.nonlinearity:
+            self._discrete.nonlinearity.expected_size = size
 
     def failure(self) -> str | None:
         """Return why the latest stage failed, or None if it did not."""

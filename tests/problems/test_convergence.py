@@ -162,3 +162,11 @@ def test_an_iterate_that_falls_to_zero_ends_there():
     mesh = gofd.shapes.interval()
     for options in {"nonlinear": "u^3"}, {"obstacle": -1}:
         assert not np.any(gofd.solve(mesh, 0.5, 0, guess=1e9, **options)([-0.5, 0, 0.9]))
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e-30])
+def test_the_differences_of_a_callable_do_not_reach_across_its_pole(unit):
+    f = f"{unit} * (1 + 2*{PROFILE}/(0.02 + {PROFILE}))"
+    term = lambda x, u: 2 * u / (0.02 + u / unit)  # noqa: E731
+    u = gofd.solve(gofd.shapes.interval(0.02), 0.5, f, nonlinear=term)
+    assert (u / unit).l2_error(PROFILE) < 2e-3
