@@ -70,6 +70,9 @@ class Job:
         args = self._args
         comm = self._comm
         start = time.perf_counter()
+        for notice in u.report.notices:
+            if notice not in u.mesh.notices:  # Those were printed when the mesh was read.
+                say(comm, f"note: {notice}")
         for path, write in ((args.output, result.write), (args.plot, result.plot)):
             if path is not None:
                 write(path)

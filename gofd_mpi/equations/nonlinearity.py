@@ -19,7 +19,7 @@ _DIFFERENCE = 1e-5
 # In that step, u counts as at least this fraction of its maximum. With less, rounding spoils the
 # slope where u is near 0, and with more the step passes over features of N there.
 _MIN_SIZE = 1e-3
-# If the two sides disagree in sign, one may reach across a pole, and the step shrinks like this.
+# If the two sides disagree, a pole or a kink lies within the step, which then shrinks like this.
 _REFINEMENTS = (1, 1e-3, 1e-6)
 # A u that should be positive may dip below 0 by this fraction of its size, as next to a jump in the
 # data. With less, such data are refused for an N like √u, and with more a truly negative u passes.
@@ -40,6 +40,8 @@ class Nonlinearity:
     ----------
     expected_size : float
         While u is 0 everywhere, this gives the differences its units.
+    boundary_range : pair of float
+        The minimum and maximum of u on the boundary.
     """
 
     def __init__(
@@ -55,11 +57,11 @@ class Nonlinearity:
         self._factor = 1.0
         self.expected_size = 1.0
         self._lift: np.ndarray | float = 0.0
-        self._boundary_range = 0.0, 0.0
+        self.boundary_range = 0.0, 0.0
         if lift is not None:
             self._lift = self._space.samples.hats @ lift
             outer = lift[self._space.mesh.local.on_boundary]
-            self._boundary_range = global_min(self.comm, outer), global_max(self.comm, outer)
+            self.boundary_range = global_min(self.comm, outer), global_max(self.comm, outer)
 
     @property
     def is_steady(self) -> bool:
@@ -110,7 +112,7 @@ class Nonlinearity:
         is_unsure = ~np.isfinite(slopes) | ((abs(u) < _DIFFERENCE * min_size) & (u != 0))
         if is_unsure.any():
             step = _DIFFERENCE * np.maximum(abs(u), min_size)
-            below, above = self._secants_at(points, u, step, t)
+            below, above = self._secants_at(points, u, step, t, is_tangent=True)
             slopes = np.where(is_unsure, below / 2 + above / 2, slopes)
         return slopes
 
@@ -119,7 +121,7 @@ class Nonlinearity:
         size = max(global_max(self.comm, abs(u)), min_size)
         # Next to 0 the change is smaller, since a root is all but a jump there.
         steps = np.clip(abs(u), _DIFFERENCE * _MIN_SIZE * size, _DIFFERENCE * size)
-        return self._secants_at(self._positions, u, steps, t)
+        return self._secants_at(self._positions, u, steps, t, is_tangent=False)
 
     def first_pole(self, u: np.ndarray, change: np.ndarray, t: float = 0.0) -> tuple[float, float]:
         """Return the least θ ≤ 1 at which u + θ · change meets a pole, or infinity, and that u."""
@@ -132,7 +134,7 @@ class Nonlinearity:
         """Return why u cannot be the function of x: N is undefined there, or beyond a pole."""
         u = self.u(x)
         # u is continuous, and so takes all values on its way to those of the boundary.
-        nearest = np.clip(u, *self._boundary_range)
+        nearest = np.clip(u, *self.boundary_range)
         start = nearest + _DIFFERENCE * (u - nearest)  # N may be singular on the boundary itself.
         fraction, pole = self.first_pole(start, u - start, t)
         if fraction <= 1:
@@ -179,7 +181,12 @@ class Nonlinearity:
         return next(filter(None, self.comm.allgather(own)), None)
 
     def _secants_at(
-        self, points: np.ndarray, u: np.ndarray, step: np.ndarray | float, t: float
+        self,
+        points: np.ndarray,
+        u: np.ndarray,
+        step: np.ndarray | float,
+        t: float,
+        is_tangent: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the one-sided differences. For one that is not finite, take the other or 0."""
         middle = self._value_at(points, u, t)
@@ -193,7 +200,10 @@ class Nonlinearity:
             with np.errstate(all="ignore"):
                 below[chosen] = (middle[chosen] - lower) / h
                 above[chosen] = (upper - middle[chosen]) / h
-                chosen = np.flatnonzero(np.sign(below) * np.sign(above) < 0)
+                is_unsure = np.sign(below) * np.sign(above) < 0
+                if is_tangent:  # A steep root at 0 has no tangent to find.
+                    is_unsure |= (abs(below - above) > 0.1 * abs(above)) & (abs(u) > steps)
+            chosen = np.flatnonzero(is_unsure)
             if not len(chosen):
                 break
         below = np.where(np.isfinite(below), below, np.where(np.isfinite(above), above, 0))

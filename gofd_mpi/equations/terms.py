@@ -90,19 +90,29 @@ class NonlinearTerm(Term):
     ) -> np.ndarray:
         """Mark the points at which N may be unbounded for some u between two values.
 
-        From samples alone, a pole shows as a turn of N that no cubic explains: the slopes at the
-        two ends and the secant differ in sign, and Hermite's interpolant misses the midpoint.
+        From samples alone, a pole shows where no parabola explains N, and N is not monotone either.
+        One that adds less to N between those samples than a monotone rest takes away is missed.
         """
+
+        def at(fractions: Sequence[float], chosen: np.ndarray | slice) -> np.ndarray:
+            values = (start[chosen] + fraction * (end - start)[chosen] for fraction in fractions)
+            return np.array([self.value(points[chosen], u, t) for u in values])
+
         nudge = 1e-4
-        first, second, middle, fourth, last = (
-            self.value(points, start + fraction * (end - start), t)
-            for fraction in (0, nudge, 0.5, 1 - nudge, 1)
-        )
+        first, second, middle, fourth, last = at((0, nudge, 0.5, 1 - nudge, 1), slice(None))
         rises = np.array([(second - first) / nudge, last - first, (last - fourth) / nudge])
+        # A parabola's midpoint and secant follow from the slopes at its ends.
+        misfit = 8 * abs(middle - (first + last) / 2 - (rises[0] - rises[2]) / 8)
+        misfit += abs(rises[1] - (rises[0] + rises[2]) / 2)
         rounding = 8 * np.spacing(abs(first) + abs(last)) / nudge
-        turns = (rises.max(axis=0) > rounding) & (rises.min(axis=0) < -rounding)
-        misfit = abs(middle - (first + last) / 2 - (rises[0] - rises[2]) / 8)
-        return turns & ~(misfit <= abs(rises).max(axis=0) / 32)
+        is_suspect = misfit > abs(rises).max(axis=0) / 8 + rounding
+        suspects = np.flatnonzero(is_suspect)
+        if not len(suspects):
+            return is_suspect
+        steps = np.diff(at((0, nudge, *np.arange(1, 8) / 8, 1 - nudge, 1), suspects), axis=0)
+        noise = nudge * rounding[suspects]
+        is_suspect[suspects] = (steps > noise).any(axis=0) & (steps < -noise).any(axis=0)
+        return is_suspect
 
 
 class SourceTerm(Term):

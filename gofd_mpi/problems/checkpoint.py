@@ -59,7 +59,7 @@ class CheckpointFile:
             kept = on_root(self.comm, lambda: _move_aside(self.path))
             if kept:
                 text = f"This run did not {option('resume')} {self.path}, which is kept as {kept}."
-                say(self.comm, text)  # The run may be stopped before it has a report.
+                say(self.comm, f"moved {self.path} to {kept}")  # The run may end with no report.
                 self.notices = (Diagnostic(Concern.NOTICE, text),)
 
 

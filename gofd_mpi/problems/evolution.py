@@ -39,6 +39,7 @@ from gofd_mpi.stepping.initial import set_initial_state
 
 # The time left is judged by the pace of this many steps. With fewer the estimate jumps about.
 _RECENT_STEPS = 20
+_LONGEST_FORECAST = 1e7  # Seconds. Steps that would take longer will soon grow, or end the run.
 _UNITS = ((3600, "h"), (60, "min"), (1, "s"))
 
 
@@ -202,6 +203,8 @@ class _Evolution:
         now, t = recent[-1]
         t_end = self._schedule.t_end
         left = (now - began) * (t_end - t) / max(t - start, 1e-14 * t_end)
+        if left > _LONGEST_FORECAST:
+            return f"{t / t_end:.0%} done, in very short steps"
         number, unit = next((left / k, unit) for k, unit in _UNITS if left >= 2 * k or k == 1)
         return f"{t / t_end:.0%} done, about {number:,.0f} {unit} left"
 

@@ -8,6 +8,7 @@ from gofd_mpi.common.messages import option
 from gofd_mpi.equations.norms import ResidualNorm
 from gofd_mpi.equations.residual import Residual
 from gofd_mpi.equations.stiffness import Stiffness
+from gofd_mpi.errors import InputError
 from gofd_mpi.parallel.algebra import PREFIX
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.log import Heartbeat
@@ -69,7 +70,7 @@ class Newton:
                 f"a linear solve failed, so the Jacobian may be singular ({self._linear.failure()})"
             )
         if reason == _Reason.DIVERGED_MAX_IT:
-            return "the steps ran out"
+            return "the steps ran out (-snes_max_it)"
         if not progress.residuals or progress.residuals[-1] == math.inf:
             return f"{option('nonlinear')} is not finite, or too large"
         return "no step lowers the residual"
@@ -121,6 +122,8 @@ def solve_newton(
     snes.setFunction(lambda _, x, out: residual.evaluate(x, load, out), residual.vector())
     snes.setJacobian(linearise, linear.matrix)
     apply_user_options(snes, discretisation.options, **SNES_OPTIONS)
+    if snes.getType() == PETSc.SNES.Type.KSPONLY:
+        raise InputError("-snes_type ksponly takes one step and tests nothing; use newtonls")
     snes.solve(None, x)
     discretisation.context.faults.raise_any()
     progress.iterations = snes.getLinearSolveIterations()

@@ -23,25 +23,37 @@ def prepare_start(
     """Move x to where N is finite and moderate, on the boundary values' side of its poles."""
     nonlinearity = discrete.nonlinearity
     bounds = discrete.obstacle.bounds if discrete.obstacle else -np.inf
+    has_guess = global_any(discrete.comm, x.array_r)
     np.maximum(x.array_r, bounds, out=x.array)
     if not nonlinearity:
         return ()
     notices: tuple[Diagnostic, ...] = ()
     with Resources() as resources:
         origin = resources.keep(x.duplicate())
-        origin.array[:] = np.maximum(0, bounds)
         nonlinearity.expected_size = _size_without_slope(discrete, load, resources) or 1.0
         hindrance = nonlinearity.hindrance(x)
-        if hindrance and not nonlinearity.hindrance(origin):
-            origin.copy(x)
-            text = f"The iteration starts without the {option('guess')}, since {hindrance}."
-            notices = (Diagnostic(Concern.NOTICE, text),)
-        if np.ndim(discrete.lift):
-            Density(-np.asarray(discrete.lift)).project(discrete.discretisation, origin)
-            np.maximum(origin.array_r, bounds, out=origin.array)
+        # The lift itself may pass a pole inside the domain, where it is no part of the data.
+        for u in (discrete.lift, np.clip(discrete.lift, *nonlinearity.boundary_range)):
+            if hindrance and not nonlinearity.hindrance(_unknowns_of(discrete, u, origin)):
+                if has_guess:
+                    text = f"The iteration starts without the {option('guess')}, since {hindrance}."
+                    notices = (Diagnostic(Concern.NOTICE, text),)
+                origin.copy(x)
+                break
+        _unknowns_of(discrete, 0.0, origin)
         _shrink(discrete, nonlinearity, load, x, origin, resources)
     nonlinearity.require_admissible(x, f"u, before any step or {option('guess')} moves it,")
     return notices
+
+
+def _unknowns_of(discrete: DiscreteEquation, u: np.ndarray | float, out: PETSc.Vec) -> PETSc.Vec:
+    """Set `out` to the projection of a u between 0 and the lift, above any obstacle."""
+    out.zeroEntries()
+    if np.ndim(discrete.lift):
+        Density(np.asarray(u - discrete.lift)).project(discrete.discretisation, out)
+    if discrete.obstacle:
+        np.maximum(out.array_r, discrete.obstacle.bounds, out=out.array)
+    return out
 
 
 def _size_without_slope(discrete: DiscreteEquation, load: PETSc.Vec, resources: Resources) -> float:

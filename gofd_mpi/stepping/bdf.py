@@ -229,10 +229,13 @@ class Stepper:
         # A step within the rounding of t fails in any way at all.
         has_cause = self._ts.getConvergedReason() < 0 and self._ts.getTimeStep() > 2 * math.ulp(t)
         cause = self._stage.failure() if has_cause else None
+        is_vanishing = (
+            scale.has_decayed and 0 < _SOARING * scale.size < self._size_before_brief_steps
+        )
         if self._fixed_step and self._discrete.nonlinearity and not self._stage.linear.failure():
             self._give_up_fixed_steps(option("nonlinear"))
             self._restart()
-        elif not (scale.has_decayed and scale.size and self._extinguish()):
+        elif not (is_vanishing and self._extinguish()):
             is_soaring = scale.size > _SOARING * self._size_before_brief_steps > 0
             raise stall(self._discrete, self.x, t, is_soaring, cause)
 

@@ -15,6 +15,9 @@ from gofd_mpi.stepping.forcing import Forcing
 # values spend steps on a negligible u, and higher ones lose its relative accuracy sooner.
 _MIN_RESPONSE = 1e-3
 _MIN_TRACKED = 1e-8
+# Below that floor, N is checked for growth at these fractions of it. Wider gaps would miss the
+# range in which a bistable N grows.
+_SIZES_ON_THE_WAY = 3.0 ** -np.arange(80)
 #: The squares of a smaller u would underflow, and those of its reciprocal overflow.
 SMALLEST = 1e-140
 # A source is first sized at these fractions of the run, which avoid round periods.
@@ -58,11 +61,12 @@ class ErrorScale:
         self._strength = 0.0
         self._response = 0.0
         self._floor = 0.0
-        if not self._is_steady and not size:
+        self._t = t
+        self._is_harmless: bool | None = None
+        if not (self._is_steady or size or discrete.may_grow()):
             # From rest, the strongest source to come spares the first steps a search of their own.
             times = [t + (t_end - t) * fraction for fraction in _PROBE_TIMES]
-            if not self._can_grow(0.0):
-                self.look_at(max(times, key=self.strength))
+            self.look_at(max(times, key=self.strength))
 
     @property
     def of_interest(self) -> float:
@@ -122,11 +126,16 @@ class ErrorScale:
             self._response *= size / self.size
         self.size = size
         self.peak = max(self.peak, size)
-        self._reference = max(self._reference, size)
-        if self.has_decayed and self.is_driven(t):
+        self._t = t
+        if size > self._reference or (
+            self.has_decayed and size and (self.is_driven(t) or self._has_slowed_down())
+        ):
             self._reference = size
-        floor = _MIN_TRACKED * self._reference
-        self._floor = floor if self.has_decayed and not self._can_grow(floor) else 0.0
+            self._is_harmless = None
+        if self.has_decayed and self._is_harmless is None:
+            self._is_harmless = self._may_be_left()
+        is_left = self.has_decayed and self._is_harmless
+        self._floor = _MIN_TRACKED * self._reference if is_left else 0.0
 
     def is_driven(self, t: float) -> bool:
         """Return whether the source at this time has a part in u."""
@@ -153,13 +162,38 @@ class ErrorScale:
                 is_held &= u != 0
         return global_max(self.comm, abs(u))
 
-    def _can_grow(self, size: float) -> bool:
-        """Return whether a u of this small size might grow by itself, now or later."""
+    def _may_be_left(self) -> bool:
+        """Return whether u, now that it has decayed, can only go on to 0 and not grow again."""
         stiffness = self._discrete.stiffness
         if not self._nonlinearity:
-            return not stiffness.is_definite()
+            return stiffness.is_definite()
         if not self._nonlinearity.is_steady:
-            return True
+            return False
+        sizes = [*(_MIN_TRACKED * self._reference * _SIZES_ON_THE_WAY), SMALLEST]
+        return all(
+            stiffness.shifted(self._chords(sign * size)).is_definite()
+            for size in sizes
+            for sign in (1, -1)
+        )
+
+    def _has_slowed_down(self) -> bool:
+        """Return whether N drove the decay from a large u, but no longer does.
+
+        u has then forgotten that size, as it does under u³, and is not negligible for being less.
+        """
+        if not self._nonlinearity:
+            return False
+        rate = 1 / self.memory + np.maximum(self._discrete.stiffness.potential, 0)
+        for sign in (1, -1):
+            then, now = (self._chords(sign * size) for size in (self._reference, self.size))
+            if global_any(self.comm, then > 2 * (rate + np.maximum(now, 0))):
+                return True
+        return False
+
+    def _chords(self, u: float) -> np.ndarray:
+        """Return (N(u) − N(0)) / u at the samples, or 0 where that is undefined."""
+        assert self._nonlinearity
         zero = np.zeros(self._discrete.discretisation.samples.count)
-        slopes = np.minimum(*self._nonlinearity.secants(zero, 0.0, size or 1.0))
-        return not stiffness.shifted(slopes).is_definite()
+        rise = self._nonlinearity.value(zero + u, self._t) - self._nonlinearity.value(zero, self._t)
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(rise / u)

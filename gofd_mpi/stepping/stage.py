@@ -6,8 +6,10 @@ import numpy as np
 
 from gofd_mpi.equations.discrete import DiscreteEquation
 from gofd_mpi.equations.residual import Residual
+from gofd_mpi.errors import InputError
 from gofd_mpi.parallel.collective import collective, global_any
 from gofd_mpi.parallel.runtime import PETSc
+from gofd_mpi.planning.options import parse_petsc_options
 from gofd_mpi.solvers.linear import LinearSolver
 from gofd_mpi.solvers.newton import SNES_OPTIONS, Newton
 from gofd_mpi.solvers.preconditioners.base import Preconditioner
@@ -21,11 +23,21 @@ _RETUNING = 1.25
 # the estimate of that error, and a lower one costs iterations.
 _NEWTON_SHARE = 0.03
 # It gets this many steps if dt adapts, since a shorter step is then the cheaper remedy.
-_MAX_NEWTON_STEPS = 12
+_MAX_NEWTON_STEPS = 30
 # A linear step starts from the best sum of the corrections of this many steps, each of which takes
 # memory. They are forgotten when the step changes by the given factor at once.
 _REMEMBERED = 8
 _FORGETTING = 1.25
+# `Newton` serves these types of TS. The others, and a SNES of the user's choice, are left to PETSc.
+_ONE_STAGE_TYPES = ("bdf", "beuler", "cn", "theta")
+# These work too. A type with an explicit stage would take the mass matrix for the identity.
+_OTHER_TYPES = (
+    "alpha",
+    "rosw",
+    "eimex",
+    "arkimex -ts_arkimex_type 1bee",
+    "arkimex -ts_arkimex_type l2",
+)
 
 
 @collective
@@ -64,7 +76,13 @@ class Stage:
         snes = context.keep(ts.getSNES())
         self.linear = context.keep(LinearSolver(discrete.stiffness, preconditioner, snes))
         self._newton = None
-        if discrete.nonlinearity:
+        chosen = parse_petsc_options(discretisation.options.petsc)
+        method = _checked_method(chosen)
+        takes_newton = "snes_type" not in chosen and method in _ONE_STAGE_TYPES
+        if discrete.nonlinearity and not takes_newton:
+            snes.setType(PETSc.SNES.Type.NEWTONLS)
+            self.linear.set_tolerance(math.sqrt(discretisation.options.rtol))
+        elif discrete.nonlinearity:
             self._newton = Newton(snes, self._residual, self.linear)
             snes.setInitialGuess(self._start_newton)
         else:
@@ -76,6 +94,8 @@ class Stage:
 
     def petsc_options(self, is_adaptive: bool) -> dict[str, object]:
         """Return the defaults for the TS's SNES and KSP."""
+        if self._discrete.nonlinearity and not self._newton:
+            return {"snes_rtol": math.sqrt(self._tolerance)}
         if not self._newton:
             return {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": f"3,{_REMEMBERED}"}
         return {**SNES_OPTIONS, **({"snes_max_it": _MAX_NEWTON_STEPS} if is_adaptive else {})}
@@ -135,8 +155,10 @@ class Stage:
         stiffness = self._discrete.stiffness
         nonlinearity = self._discrete.nonlinearity
         slope: np.ndarray | float = 0.0
-        if nonlinearity and self._newton:
-            slope = nonlinearity.slope(x, t, self._newton.progress.step.reach)
+        if nonlinearity:
+            slope = nonlinearity.slope(
+                x, t, self._newton.progress.step.reach if self._newton else 0
+            )
         self.jacobian = stiffness.shifted(slope)
         if not self._last_shift / _FORGETTING < shift < self._last_shift * _FORGETTING:
             # Corrections for another operator can add up to a guess far worse than zero. PETSc
@@ -154,3 +176,16 @@ class Stage:
             self._newton.linearise(self.jacobian.shifted(shift), self._approximation)
         else:
             self.linear.set_operator(self.jacobian.shifted(shift), self._approximation)
+
+
+def _checked_method(chosen: dict[str, str | None]) -> str | None:
+    """Return the type of TS that a user's PETSc options name, or refuse it."""
+    method = chosen.get("ts_type", "bdf")
+    if method == "arkimex":
+        method = f"arkimex -ts_arkimex_type {chosen.get('ts_arkimex_type', 3)}"
+    known = (*_ONE_STAGE_TYPES, *_OTHER_TYPES)
+    if method not in known:
+        raise InputError(
+            f"-ts_type {method} cannot be used with a mass matrix; use one of {', '.join(known)}"
+        )
+    return method

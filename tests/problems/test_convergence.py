@@ -170,3 +170,26 @@ def test_the_differences_of_a_callable_do_not_reach_across_its_pole(unit):
     term = lambda x, u: 2 * u / (0.02 + u / unit)  # noqa: E731
     u = gofd.solve(gofd.shapes.interval(0.02), 0.5, f, nonlinear=term)
     assert (u / unit).l2_error(PROFILE) < 2e-3
+
+
+@pytest.mark.parametrize(
+    ("text", "term", "f"),
+    [
+        *(("tan(u)", lambda x, u: np.tan(u), f) for f in (10, 20, 50, 100)),
+        ("u/(1 - u)", lambda x, u: u / (1 - u), 1e4),
+    ],
+)
+def test_a_callable_keeps_below_its_poles_as_an_expression_does(text, term, f):
+    allow_coarse_mesh()
+    mesh = gofd.shapes.interval(0.05)
+    u, expected = (gofd.solve(mesh, 0.5, f, nonlinear=x) for x in (term, text))
+    assert u.l2_error(expected) < 1e-6
+    assert u([0])[0] < np.pi / 2
+
+
+def test_what_the_exterior_formula_does_inside_does_not_matter():
+    u, flat = (
+        gofd.solve(gofd.shapes.interval(0.02), 0.5, nonlinear="u/(1 - u)", exterior=g)
+        for g in ("2*exp(-x^2)", "2*exp(-max(x^2, 1))")
+    )
+    assert u.integral() == pytest.approx(flat.integral(), rel=2e-3)

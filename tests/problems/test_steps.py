@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
+from launching import run_gofd
 from references import eigenvalues
 from scipy.special import dawsn
 
@@ -157,3 +158,34 @@ def test_fixed_steps_that_cannot_follow_u_get_a_warning():
 def test_the_errors_of_a_rough_start_die_out_without_a_warning():
     u = heat("1 + sin(20*x)", 1, dt=0.1)
     assert u.l2_error(heat("1 + sin(20*x)", 1)) < 0.01 * u.l2_error(0)
+
+
+@pytest.mark.parametrize(
+    ("term", "huge", "t_end"),
+    [("u^3", 1e12, 1), ("20*u*(u - 0.2)*(u - 1)", 1e14, 3), ("-8*u^2*exp(-u^2)", 1e15, 60)],
+)
+def test_a_huge_start_that_the_term_forgets_makes_nothing_negligible(term, huge, t_end):
+    u, moderate = (heat(f"{x}*({BUMP})", t_end, nonlinear=term, time_tol=1e-3) for x in (huge, 1e3))
+    assert u.integral() == pytest.approx(moderate.integral(), rel=0.01)
+    assert u.integral() > 0.5
+
+
+def test_a_callable_quenches_on_a_coarse_grid_too():
+    with pytest.raises(gofd.ConvergenceError, match=r"quenches near t = 0.3[56]"):
+        heat(0, 0.5, nonlinear=lambda x, u: -1 / (1 - u) ** 2, spacing=0.1, time_tol=1e-3)
+
+
+@pytest.mark.parametrize("petsc", ["-ts_type rosw", "-ts_type cn", "-snes_type ksponly"])
+def test_other_methods_of_petsc_agree(petsc):
+    u, usual = (heat(BUMP, 1, nonlinear="u^3", dt=0.02, petsc=x) for x in (petsc, ""))
+    assert u.integral() == pytest.approx(usual.integral(), rel=5e-3)
+
+
+def test_a_method_that_would_ignore_the_mass_is_refused():
+    with pytest.raises(gofd.InputError, match=r"arkimex.*cannot be used with a mass matrix"):
+        heat(BUMP, 1, petsc="-ts_type arkimex")
+
+
+def test_the_command_prints_the_notices():
+    flags = ["--s", 0.5, "--u0", BUMP, "--nonlinear", "sqrt(u)", "--t-end", 2, "--time-tol", 1e-3]
+    assert "note: From t = 1.2" in run_gofd("heat", "interval", *flags).stderr
