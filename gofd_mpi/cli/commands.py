@@ -124,16 +124,16 @@ def _solve(args: argparse.Namespace, console: Console) -> None:
     """Run solve, eigen, heat or apply, through the library's function of that name."""
     function = getattr(gofd_mpi, args.function)  # Loading it first reports a broken install once.
     from gofd_mpi.cli.job import Job
-    from gofd_mpi.parallel.memory import measure_baseline
+    from gofd_mpi.parallel.memory import measured_baseline
 
-    measure_baseline(0 if args.plot is None else _PLOT_BYTES)
     is_series = args.function == "heat" and (args.output or "").lower().endswith(".pvd")
     if is_series and args.series is None:
         args.series = args.output
         args.output = None
-    job = Job(args, console)
-    result = function(job.mesh, args.s, **flags.keywords(args))
-    job.finish(result.functions[0] if args.function == "eigen" else result, result)
+    with measured_baseline(0 if args.plot is None else _PLOT_BYTES):
+        job = Job(args, console)
+        result = function(job.mesh, args.s, **flags.keywords(args))
+        job.finish(result.functions[0] if args.function == "eigen" else result, result)
 
 
 def add_adapt(commands: argparse._SubParsersAction) -> None:
@@ -180,10 +180,10 @@ def add_info(commands: argparse._SubParsersAction) -> None:
 
 def _info(args: argparse.Namespace, console: Console) -> None:
     from gofd_mpi.cli.projection import survey_or_project
-    from gofd_mpi.parallel.memory import format_size, measure_baseline
+    from gofd_mpi.parallel.memory import format_size, measured_baseline
 
-    measure_baseline()
-    facts = survey_or_project(args)
+    with measured_baseline():
+        facts = survey_or_project(args)
     ranks = facts["ranks"]
     grid = describe_grid(
         facts["grid_shape"], facts["grid_spacing"], facts["levels"], facts["grid_points"]

@@ -111,7 +111,7 @@ def project(
         sample, make_basis(options.basis, operator).needs, replace(options, max_memory=None)
     )
     overlay = _scaled(plan, finer, vertices)
-    unlimited = MemoryLimit(math.inf, "no limit")
+    unlimited = replace(plan.budget.limit, per_rank=math.inf)
     budget = replace(
         plan.budget, cells=cells, unknowns=vertices, ranks=ranks, ledger=Ledger(unlimited)
     )

@@ -5,6 +5,7 @@ import re
 import resource
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -52,13 +53,18 @@ def peak_bytes() -> int:
     return peak if sys.platform == "darwin" else peak * 1024
 
 
-def measure_baseline(to_come: float = 0.0) -> None:
-    """Count what this process has held so far, and `to_come` bytes more, against later limits.
+@contextmanager
+def measured_baseline(to_come: float = 0.0) -> Iterator[None]:
+    """Count what this process has held so far, and `to_come` bytes more, within a block.
 
     Only the command line calls this. In a user's program, most of that would be the user's data.
     """
     global _baseline
     _baseline = max(BASELINE_BYTES, peak_bytes()) + to_come
+    try:
+        yield
+    finally:
+        _baseline = BASELINE_BYTES
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import pytest
 
 import gofd_mpi as gofd
@@ -140,7 +139,7 @@ def test_a_checkpoint_knows_a_new_term(monkeypatch, shared_path):
 
     with_terms(monkeypatch, Confinement(3))
     run(0.1)
-    assert np.isclose(run(0.2, resume=True).report.time, 0.2)
+    assert run(0.2, resume=True).report.time == 0.2
     for terms, found in ([Confinement(4)], "4"), ([], "None"):
         with_terms(monkeypatch, *terms)
         with pytest.raises(gofd.InputError, match=f"confinement = 3, and this run has {found}"):
