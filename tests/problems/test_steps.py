@@ -101,7 +101,7 @@ def test_extinction_gives_zero(term, options):
     ("term", "options"),
     [
         pytest.param("-5/(1 - u)^2", {}, marks=pytest.mark.mpi),
-        ("-5/(1 - u)^2", {"dt": 0.002, "time_tol": 1e-3}),
+        pytest.param("-5/(1 - u)^2", {"dt": 0.002, "time_tol": 1e-3}, marks=pytest.mark.long),
         (lambda x, u: -5 / (1 - u) ** 2, {"time_tol": 1e-4}),
     ],
 )
@@ -113,6 +113,7 @@ def test_quenching_is_named(term, options):
     assert float(re.search(r"t = (\S+):", str(info.value))[1]) == pytest.approx(0.0675, rel=0.01)
 
 
+@pytest.mark.long
 def test_a_logarithmic_blow_up_is_named():
     with pytest.raises(gofd.ConvergenceError, match=r"u blows up near t = 0.1[34]"):
         heat(BUMP, 5, nonlinear="-3*exp(u)", time_tol=1e-3)
@@ -162,7 +163,11 @@ def test_the_errors_of_a_rough_start_die_out_without_a_warning():
 
 @pytest.mark.parametrize(
     ("term", "huge", "t_end"),
-    [("u^3", 1e12, 1), ("20*u*(u - 0.2)*(u - 1)", 1e14, 3), ("-8*u^2*exp(-u^2)", 1e15, 60)],
+    [
+        ("u^3", 1e12, 1),
+        pytest.param("20*u*(u - 0.2)*(u - 1)", 1e14, 3, marks=pytest.mark.long),
+        ("-8*u^2*exp(-u^2)", 1e15, 60),
+    ],
 )
 def test_a_huge_start_that_the_term_forgets_makes_nothing_negligible(term, huge, t_end):
     u, moderate = (heat(f"{x}*({BUMP})", t_end, nonlinear=term, time_tol=1e-3) for x in (huge, 1e3))
@@ -170,6 +175,7 @@ def test_a_huge_start_that_the_term_forgets_makes_nothing_negligible(term, huge,
     assert u.integral() > 0.5
 
 
+@pytest.mark.long
 def test_a_callable_quenches_on_a_coarse_grid_too():
     with pytest.raises(gofd.ConvergenceError, match=r"quenches near t = 0.3[56]"):
         heat(0, 0.5, nonlinear=lambda x, u: -1 / (1 - u) ** 2, spacing=0.1, time_tol=1e-3)
