@@ -176,8 +176,15 @@ def layer_warnings(
     centres = mesh.points[cells].mean(axis=1)
     slopes = stiffness.reaction_at(centres)
     if discrete.nonlinearity:
-        inner_vertices = cells[np.arange(len(cells)), mesh.on_boundary[cells].argmin(axis=1)]
-        slopes += discrete.nonlinearity.slope_at(centres, u.at_vertices()[inner_vertices], t)
+        at_corners = u.at_vertices()[cells]
+        rows = np.arange(len(cells))
+        at_inner = at_corners[rows, mesh.on_boundary[cells].argmin(axis=1)]
+        at_outer = at_corners[rows, mesh.on_boundary[cells].argmax(axis=1)]
+        # N may be steep only towards the boundary values, inside the layer.
+        slopes += np.maximum(
+            discrete.nonlinearity.slope_at(centres, at_inner, t),
+            discrete.nonlinearity.chord_at(centres, at_inner, at_outer, t),
+        )
     strengths = slopes / operator.rate(_cell_sizes(discretisation, mesh, outer))
     jumps = abs(u.without_lift().at_vertices())[cells].max(axis=1)
     strengths *= jumps > _MIN_AT_LAYER * global_max(comm, abs(u.at_vertices()))

@@ -116,6 +116,12 @@ class Nonlinearity:
             slopes = np.where(is_unsure, below / 2 + above / 2, slopes)
         return slopes
 
+    def chord_at(self, points: np.ndarray, a: np.ndarray, b: np.ndarray, t: float) -> np.ndarray:
+        """Return (N(b) − N(a)) / (b − a) at points, or 0 where that is undefined."""
+        with np.errstate(all="ignore"):
+            chords = (self._value_at(points, b, t) - self._value_at(points, a, t)) / (b - a)
+        return np.where(np.isfinite(chords), chords, 0)
+
     def secants(self, u: np.ndarray, t: float, min_size: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the slopes of N at the samples over a small change of u, downwards and upwards."""
         size = max(global_max(self.comm, abs(u)), min_size)

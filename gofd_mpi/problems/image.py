@@ -6,14 +6,19 @@ from gofd_mpi.common.messages import Diagnostic
 from gofd_mpi.data.base import Data
 from gofd_mpi.data.density import Density
 from gofd_mpi.data.lift import lift_of
-from gofd_mpi.equations.adequacy import data_warnings
+from gofd_mpi.discretisation.discretise import Discretisation
+from gofd_mpi.equations.adequacy import data_warnings, unresolved, worst_place
 from gofd_mpi.equations.equation import Equation
 from gofd_mpi.equations.stiffness import Stiffness
 from gofd_mpi.mesh.function import CellFinder, MeshFunction
-from gofd_mpi.parallel.collective import collective
+from gofd_mpi.parallel.collective import collective, global_max, global_sum
 from gofd_mpi.reports.record import Record
 from gofd_mpi.reports.report import Report
 from gofd_mpi.solvers.linear import LinearSolver
+
+# A fit that misses more of the image than this, in L², gets a warning. Other data have the same
+# limit.
+_MAX_MISFIT = 0.1
 
 
 @collective
@@ -40,7 +45,9 @@ def apply_operator(
         x = discretisation.vector()
         Density(image * weight.values * weight.density).project(discretisation, x)
         function = MeshFunction(space.mesh.without_ghost_cells(v=space.vertex_values(x)))
-        record.diagnostics += of_lift.diagnostics + _warnings(solver.stiffness, u, function)
+        warnings = _warnings(solver.stiffness, u, function)
+        warnings = warnings or _fit_warnings(discretisation, values, image, function)
+        record.diagnostics += of_lift.diagnostics + warnings
     return function, record.report(function, [], options={"u": u.text})
 
 
@@ -52,3 +59,24 @@ def _warnings(stiffness: Stiffness, u: Data, image: MeshFunction) -> tuple[Diagn
         cells = local.cells[CellFinder(local.points, local.cells).find(detail.centres)[0]]
         detail = detail._replace(masses=np.where(local.on_boundary[cells].any(1), 0, detail.masses))
     return data_warnings(stiffness, "u", detail, image, lambda rates: rates)
+
+
+def _fit_warnings(
+    discretisation: Discretisation, u: np.ndarray, image: np.ndarray, fit: MeshFunction
+) -> tuple[Diagnostic, ...]:
+    """Warn if the fit misses the image at the samples, other than in the cells at the boundary."""
+    comm = discretisation.comm
+    samples = discretisation.samples
+    mesh = discretisation.input_mesh
+    is_inner = samples.hats @ samples.mesh.local.on_boundary.astype(float) == 0
+    # An image of 0 is all noise, and is judged against the least that A makes of such a u.
+    sizes = np.maximum(
+        abs(image), discretisation.operator.min_eigenvalue(mesh.measure, mesh.dim) * abs(u)
+    )
+    largest = global_max(comm, np.r_[0, sizes]) or 1.0
+    misses = is_inner * ((image - samples.hats @ fit.at_vertices()) / largest) ** 2
+    missed, total = global_sum(comm, [samples.sum(misses), samples.sum((sizes / largest) ** 2)])
+    if missed <= _MAX_MISFIT**2 * total:
+        return ()
+    place = worst_place(comm, misses, samples.positions())
+    return unresolved(f"u near ({place}), so its image may be far off there", discretisation)

@@ -69,3 +69,16 @@ def test_ordinary_runs_have_none(shape, s):
         with gofd.Solver(mesh, s, c=c) as solver:
             results += map(solver.solve, [1, "sin(pi*x)", "exp(-10*r^2)", "abs(x)"])
     assert [result.report.warnings for result in results] == [[]] * len(results)
+
+
+@pytest.mark.mpi
+def test_a_layer_that_only_the_boundary_values_make_steep():
+    u = gofd.solve(gofd.shapes.interval(0.01), 0.9, exterior=20, nonlinear="2*exp(u)")
+    assert "boundary layer" in u.report.warnings[0]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("cells", "count"), [(0.86, 1), (8, 0)])
+def test_the_image_of_a_peak_about_as_wide_as_a_cell(cells, count):
+    u = f"exp(-((x + 0.046)/{0.01 * cells})^2)"
+    assert len(gofd.apply(gofd.shapes.interval(0.01), 0.333, u).report.warnings) == count
