@@ -28,6 +28,7 @@ from gofd_mpi.mesh.splitting import split_pinned
 from gofd_mpi.parallel.collective import collective, global_max, global_sum
 from gofd_mpi.parallel.log import say
 from gofd_mpi.parallel.memory import MemoryLimit, peak_bytes
+from gofd_mpi.planning.budget import PLANNING_BYTES_PER_CELL
 from gofd_mpi.planning.options import Options
 from gofd_mpi.reports.report import Report
 
@@ -127,6 +128,10 @@ def refine_until(tol: float, goal: Goal, mesh: LocalMesh, options: Options) -> A
         for _ in range(_MAX_ROUNDS * (min_order > 0)):
             require_memory(limit, mesh.dim, mesh.num_cells * 2.0**mesh.dim, comm.size)
             halving = Halving(mesh, operator)
+            # A round that is refused for its grid has made and planned its mesh all the same.
+            planning = PLANNING_BYTES_PER_CELL * halving.fine.num_cells / comm.size
+            if limit.allows(planning):
+                memory = max(memory, int(limit.baseline + planning))
             fine, assessment = goal.solve_fine(halving)
             memory = max(memory, coarse.estimated_memory_bytes, fine.report.estimated_memory_bytes)
             pace = _pace_of_grid(coarse, fine.report)

@@ -34,7 +34,7 @@ _BYTES_PER_PATCH_POINT = 40
 _BYTES_PER_LARGEST_PATCH_POINT = 60
 _BYTES_PER_FILTER_POINT = 4.5  # Each distinct period keeps a real spectrum.
 _BYTES_PER_LARGEST_FILTER_POINT = 8
-_PLANNING_BYTES_PER_CELL = 200
+PLANNING_BYTES_PER_CELL = 200
 _NESTED_IMBALANCE = 1.1
 _PARALLEL_OVERHEAD = 1.1  # Several ranks also hold ghosts, and the buffers of their messages.
 # MPI itself takes this much for each doubling of the ranks, but at most a fraction of the rest.
@@ -123,7 +123,7 @@ class Budget:
     def admit_planning(self) -> None:
         """Refuse a mesh on which even the search for levels would not fit."""
         self.limit.require(
-            _PLANNING_BYTES_PER_CELL * self.cells / self.ranks,
+            PLANNING_BYTES_PER_CELL * self.cells / self.ranks,
             f"planning the grid for {self.cells:,} cells",
             "Use a coarser mesh, or more nodes",
         )
