@@ -6,6 +6,7 @@ import numpy as np
 
 from gofd_mpi.api.kernel import stiffness
 from gofd_mpi.lattice.kernels import KERNELS, exact, published
+from gofd_mpi.operators.fractional import Riesz
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.log import say
 from gofd_mpi.parallel.runtime import MPI
@@ -49,9 +50,10 @@ def _times(comm: MPI.Comm, full: bool) -> Iterator[Row]:
         say(comm, f"kernels: timing {dim}D, M = {points}")
         for name in KERNELS:
             slab = kernel_with(name, points).slab
+            operator = Riesz(_TIMED_ORDER)
             shape = (entries,) * dim
             repeats = _FULL_REPEATS if full else 1
-            timings = [cpu_timed(comm, slab, _TIMED_ORDER, shape, comm)[1] for _ in range(repeats)]
+            timings = [cpu_timed(comm, slab, operator, shape, comm)[1] for _ in range(repeats)]
             seconds = min(timings)
             paper = published.SECONDS.get(name)
             case = {"kernel": name, "dim": dim, "kernel_points": points, "entries": entries}
