@@ -143,7 +143,7 @@ def peak_bytes(shape: Sequence[int], points: Sequence[int], ranks: int) -> float
 
     The coefficients are allowances, not fitted to measurements.
     """
-    lines = 56.0 * sum(points) + 2**26
+    lines = 56.0 * sum(points) + 2**25
     if len(shape) == 1:
         return lines + 32.0 * shape[0] / ranks
     last = _last_axis(shape)
