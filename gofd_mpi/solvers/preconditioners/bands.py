@@ -25,7 +25,11 @@ _MIN_RANGE_FOR_BANDS = 3  # Such bands pay once c varies by this multiple of the
 _FIRST_WAVE_NUMBER = 0.2
 _WAVE_NUMBER_RATIO = 6.0
 _MIN_ORDER_FOR_BANDS = 1.1  # Only for an order above 1 do iterations grow without them.
-_MIN_PHASE = 10  # A band is added only if k n exceeds this, where n is the grid's side.
+# A band is added only if k n exceeds this, where n is the grid's side. From a high order on, at
+# which the boundary costs more iterations, the second value holds.
+_MIN_PHASE = 25
+_MIN_PHASE_AT_HIGH_ORDER = 10
+_HIGH_ORDER = 1.6
 # A band's mask is min(depth / width, 1)^(power β), for the boundary exponent β. The first band has
 # these values, and a later one has the width `_FADE_PHASE` / k.
 _FIRST_FADE_WIDTH = 5.0
@@ -98,12 +102,13 @@ class BandedInverse:
     def _boundary_bands(self, shift: float) -> Iterator[Band]:
         """Fade each band out within about a wavelength of the boundary."""
         order = self._operator.order
+        min_phase = _MIN_PHASE_AT_HIGH_ORDER if order >= _HIGH_ORDER else _MIN_PHASE
         mask = self._fade
         wave_number = _FIRST_WAVE_NUMBER
         while (
             self._depth is not None
             and order > _MIN_ORDER_FOR_BANDS
-            and wave_number * self._planes > _MIN_PHASE
+            and wave_number * self._planes > min_phase
             and self._operator.rate(self._spacing / wave_number) > shift
         ):
             yield self._screened(wave_number) + shift, mask
