@@ -142,7 +142,7 @@ def _kink_energies(
 
 @collective
 def wall_warnings(stiffness: Stiffness) -> tuple[Diagnostic, ...]:
-    """Warn if c changes so much within a cell that u turns in a layer thinner than that."""
+    """Warn where c varies by Δc within a cell, and Δc h^α is large: u then has a thinner layer."""
     detail = stiffness.detail
     if detail is None:
         return ()

@@ -96,10 +96,8 @@ class Nonlinearity:
         slopes = self.slope_at(self._positions, u, t)
         near = np.flatnonzero((abs(u) <= reach) & (u != 0))
         if len(near):
-            ends = [self._value_at(self._positions[near], x, t) for x in (u[near], 0 * u[near])]
-            with np.errstate(all="ignore"):
-                chords = (ends[0] - ends[1]) / u[near]
-            is_steeper = np.isfinite(chords) & (chords > slopes[near]) & (slopes[near] >= 0)
+            chords = self.chord_at(self._positions[near], np.zeros(len(near)), u[near], t)
+            is_steeper = (chords > slopes[near]) & (slopes[near] >= 0)
             slopes = slopes.copy()
             slopes[near[is_steeper]] = chords[is_steeper]
         return slopes

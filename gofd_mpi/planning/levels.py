@@ -98,7 +98,9 @@ class Ladder:
 
         points = (mesh.points - self._origin) @ (box.axes.T / self.spacing)
         self._points = points.T
-        self._lower, self._upper = boxes(points, mesh.cells)
+        lower, upper = boxes(points, mesh.cells)
+        self._lower = lower
+        self._upper = upper
         self._cell_lengths = (self._upper - self._lower).max(axis=0)
         self._cell_rungs = corner_range(mesh.cells, self._rungs.astype(np.int32))[0]
         self._bounds = global_min(mesh.comm, self._points.T), global_max(mesh.comm, self._points.T)

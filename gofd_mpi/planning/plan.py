@@ -41,7 +41,7 @@ _WORTH_NESTING = 1.5
 _MAX_POINTS = 2**21
 _MAX_POINTS_PER_VERTEX = 400
 # Nor may their plain solve take more than these bytes, or than a number for each of the user's
-# vertices. Thin 3D boxes cost so much for each point that a small mesh could pass 1 GB otherwise.
+# vertices. Without this cap, the padding of thin 3D boxes could take a small mesh past 1 GB.
 _MAX_BYTES = 750 * 2**20
 _MAX_BYTES_PER_VERTEX = 100_000
 # A mesh with fewer cells has its samples counted at several points of each. A few long cells may
