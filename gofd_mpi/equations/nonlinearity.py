@@ -96,7 +96,7 @@ class Nonlinearity:
         slopes = self.slope_at(self._positions, u, t)
         near = np.flatnonzero((abs(u) <= reach) & (u != 0))
         if len(near):
-            chords = self.chord_at(self._positions[near], np.zeros(len(near)), u[near], t)
+            chords = self._chord_at(self._positions[near], np.zeros(len(near)), u[near], t)
             is_steeper = (chords > slopes[near]) & (slopes[near] >= 0)
             slopes = slopes.copy()
             slopes[near[is_steeper]] = chords[is_steeper]
@@ -116,9 +116,7 @@ class Nonlinearity:
 
     def chord_at(self, points: np.ndarray, a: np.ndarray, b: np.ndarray, t: float) -> np.ndarray:
         """Return (N(b) − N(a)) / (b − a) at points, or 0 where that is undefined."""
-        with np.errstate(all="ignore"):
-            chords = (self._value_at(points, b, t) - self._value_at(points, a, t)) / (b - a)
-        return np.where(np.isfinite(chords), chords, 0)
+        return self._chord_at(points, a, b, t)
 
     def secants(self, u: np.ndarray, t: float, min_size: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the slopes of N at the samples over a small change of u, downwards and upwards."""
@@ -183,6 +181,11 @@ class Nonlinearity:
                 f"{option('nonlinear')} is {values[bad]} at ({where}), where {what} is {u[bad]:.6g}"
             )
         return next(filter(None, self.comm.allgather(own)), None)
+
+    def _chord_at(self, points: np.ndarray, a: np.ndarray, b: np.ndarray, t: float) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            chords = (self._value_at(points, b, t) - self._value_at(points, a, t)) / (b - a)
+        return np.where(np.isfinite(chords), chords, 0)
 
     def _secants_at(
         self,
