@@ -11,6 +11,7 @@ from gofd_mpi.discretisation.transfer import function_of, set_unknowns
 from gofd_mpi.equations.equation import Equation
 from gofd_mpi.estimates.data_error import data_error
 from gofd_mpi.estimates.halving import Halving
+from gofd_mpi.estimates.slivers import sliver_errors
 from gofd_mpi.estimates.tolerance import Assessment, Attempt, Goal
 from gofd_mpi.mesh.combination import redistributed
 from gofd_mpi.mesh.function import MeshFunction
@@ -105,7 +106,7 @@ class SolutionGoal(Goal):
         z = redistributed(dual, mesh).divided_by(size)
         hidden = halving.squares(redistributed(from_data, mesh).divided_by(size))
         changes = halving.squares(fine, coarse.divided_by(size))
-        unseen, moved = halving.rounding_errors(fine, z)
+        unseen, moved = sliver_errors(halving, fine, z)
         surplus = halving.surplus(fine)
         causes = halving.rates() * surplus * halving.surplus(z) + moved
         squares = [halving.squares(fine), changes, surplus**2, causes, hidden]
@@ -150,7 +151,7 @@ class EigenvalueGoal(Goal):
         for mode, value, own_change in zip(attempt.functions, values, changes, strict=True):
             u = redistributed(mode, mesh)
             energies = halving.rates() * halving.surplus(u) ** 2
-            causes = (energies + halving.rounding_errors(u, u)[1]) / abs(value)
+            causes = (energies + sliver_errors(halving, u, u)[1]) / abs(value)
             total = global_sum(mesh.comm, causes.sum())
             own_change = max(own_change, _MIN_SHARE_OF_ENERGY * total)
             shares = shares + causes / total * own_change**3

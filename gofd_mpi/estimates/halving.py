@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from gofd_mpi.mesh.facets import boundary_facets
 from gofd_mpi.mesh.function import MeshFunction, Probe
-from gofd_mpi.mesh.geometry import chunks, scaled_gradients
+from gofd_mpi.mesh.geometry import chunks
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.mesh.refinement import refine
 from gofd_mpi.operators.base import Operator
@@ -62,7 +63,7 @@ class Halving:
             vertices = fine.cells[chunk].T
             difference = at_rule(u, vertices) - (at_rule(other, vertices) if other else 0)
             means[chunk] = (difference**2).mean(axis=0)
-        return self._by_cell(means * fine.cell_measures)
+        return self.by_cell(means * fine.cell_measures)
 
     def surplus(self, u: MeshFunction) -> np.ndarray:
         """Return by cell the hierarchical surplus ‖u − I_H u‖ of a fine function."""
@@ -72,39 +73,6 @@ class Halving:
         """Return by cell the operator's symbol at the wave number π / h of the coarse mesh."""
         return self.operator.rate(self.sizes / math.pi)
 
-    def rounding_errors(self, u: MeshFunction, z: MeshFunction) -> tuple[np.ndarray, np.ndarray]:
-        """Return by cell what the fine mesh's facets cost, if it stands for a round shape.
-
-        The first array is the squared L² error of u in and next to the slivers between the facets
-        and the sphere. The second is the change of a(u, z) as the boundary moves across the
-        coarse mesh's slivers, by Hadamard's formula. Both are 0 on any other domain.
-        """
-        fine = self.fine
-        beta = self.operator.boundary_exponent
-        dim = self.fine.dim
-        if not fine.spheres or dim == 1:
-            return np.zeros(len(self.sizes)), np.zeros(len(self.sizes))
-        cell, apex, centres, _, areas, heights = _boundary_facets(fine)
-        # Over a facet, the mean distance to the sphere is this part of that at its centre.
-        radii = fine.spheres.radius_of(centres)
-        gaps = dim / (dim + 1) * np.maximum(abs(fine.spheres.nearest(radii) - radii), 1e-300)
-
-        # Next to the boundary each function is about a multiple of dist^β.
-        inner = fine.cells[cell, apex]
-        u_factor = abs(u.without_lift().at_vertices()[inner]) / heights**beta
-        z_factor = abs(z.without_lift().at_vertices()[inner]) / heights**beta
-        # This is ∫ ((t + 1)^β − t₊^β)² dt, from −1 up to the cell's height in gaps.
-        t = np.geomspace(1e-4, np.maximum(heights / gaps, 1), 24)
-        integrand = t * ((t + 1) ** beta - t**beta) ** 2
-        profile = 1 / (2 * beta + 1) + (
-            (integrand[1:] + integrand[:-1]) / 2 * np.log(t[1] / t[0])
-        ).sum(0)
-        squares = areas * u_factor**2 * gaps ** (2 * beta + 1) * profile
-        changes = 3 * math.gamma(1 + beta) ** 2 * areas * gaps * u_factor * z_factor
-        return self._by_cell(np.bincount(cell, squares, len(fine.cells))), self._by_cell(
-            np.bincount(cell, changes, len(fine.cells))
-        )
-
     @collective
     def halvings_to_gaps(self) -> np.ndarray:
         """Return by cell how often the fine cells must be halved to resolve a gap that they face.
@@ -113,7 +81,7 @@ class Halving:
         """
         coarse = self.coarse
         halvings = np.zeros(len(self.sizes))
-        cell, _, centres, normals, _, heights = _boundary_facets(coarse)
+        cell, _, centres, normals, _, heights = boundary_facets(coarse)
         probe = Probe(coarse)
         facing = np.arange(len(cell))
         for count in range(1, _MAX_HALVINGS_TO_GAP + 1):
@@ -127,18 +95,6 @@ class Halving:
         total, count = coarse.vertex_copies().sum(np.stack(sums, axis=1)).T
         return (total / np.maximum(count, 1) * coarse.on_boundary)[coarse.cells.T].max(axis=0)
 
-    def _by_cell(self, values: np.ndarray) -> np.ndarray:
+    def by_cell(self, values: np.ndarray) -> np.ndarray:
+        """Return by cell the sum of values that are given for the fine cells."""
         return values.reshape(-1, 2**self.fine.dim).sum(axis=1)
-
-
-def _boundary_facets(mesh: LocalMesh) -> tuple[np.ndarray, ...]:
-    """Return each one's cell, the corner opposite, centre, outward normal, area and height."""
-    cell, apex = np.nonzero(mesh.exposed[:, None] >> np.arange(mesh.dim + 1) & 1)
-    corners = mesh.points[mesh.cells[cell]]
-    rows = np.arange(len(cell))
-    gradients, determinants = scaled_gradients(corners.T)
-    lengths = np.linalg.norm(gradients[:, apex, rows], axis=0)
-    normals = -(gradients[:, apex, rows] * np.sign(determinants) / lengths).T
-    centres = (corners.sum(axis=1) - corners[rows, apex]) / mesh.dim
-    areas = lengths / math.factorial(mesh.dim - 1)
-    return cell, apex, centres, normals, areas, abs(determinants) / lengths
