@@ -21,23 +21,18 @@ _SPREAD_MASS = 1.5
 
 
 @collective
-def data_error(stiffness: Stiffness, equation: Equation, detail: Detail | None) -> np.ndarray:
-    """Return at the vertices a linear function with about that error's L² norm in each place."""
+def data_error(stiffness: Stiffness, equation: Equation, detail: Detail, norm: float) -> np.ndarray:
+    """Return the squares of that error in L², over those of `norm`, by owned vertex."""
     mesh = stiffness.discretisation.space.mesh
     local = mesh.local
-    dim = mesh.dim
     squares = np.zeros(len(local.points))
-    if detail is None:
-        return squares
     masses = detail.masses + _narrowness(stiffness.discretisation, equation, detail)
-    errors = detail_errors(stiffness, detail._replace(masses=masses), source_response())
+    errors = detail_errors(stiffness, detail._replace(masses=masses), source_response()) / norm
     if len(errors):
         cells, shares = CellFinder(local.points, local.cells).find(detail.centres)
         shares *= errors[:, None] ** 2
         squares += np.bincount(local.cells[cells].ravel(), shares.ravel(), len(squares))
-    # The square of a hat function has this part of the measure of its cells.
-    measures = local.sum_around_vertices(local.cell_measures) * 2 / ((dim + 1) * (dim + 2))
-    return mesh.with_ghosts(np.sqrt(mesh.sum_to_owners(squares) / measures[: mesh.owned]))
+    return mesh.sum_to_owners(squares)
 
 
 def _narrowness(discretisation: Discretisation, equation: Equation, detail: Detail) -> np.ndarray:

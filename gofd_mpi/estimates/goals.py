@@ -9,8 +9,8 @@ import numpy as np
 from gofd_mpi.data.base import Data
 from gofd_mpi.discretisation.transfer import function_of, set_unknowns
 from gofd_mpi.equations.equation import Equation
-from gofd_mpi.estimates.data_error import data_error
 from gofd_mpi.estimates.halving import Halving
+from gofd_mpi.estimates.hidden import Hidden, hidden_in_eigenvalues, hidden_in_solution
 from gofd_mpi.estimates.slivers import sliver_errors
 from gofd_mpi.estimates.tolerance import Assessment, Attempt, Goal
 from gofd_mpi.mesh.combination import redistributed
@@ -72,7 +72,7 @@ class SolutionGoal(Goal):
         with self._set_up(mesh, self.equation, _ROUND) as solver:
             start = _unknowns_of(solver, last) if last else None
             rtol = self._rtol if last else None
-            u, report, found, _ = solve_steady(solver, self.equation.on(mesh), guess, start, rtol)
+            u, report, found, *_ = solve_steady(solver, self.equation.on(mesh), guess, start, rtol)
         if last:
             mesh = self._before.attach(last, mesh)
         return Attempt([u], report, found), self._last.attach(redistributed(u, mesh), mesh)
@@ -90,29 +90,26 @@ class SolutionGoal(Goal):
             load = discretisation.vector()
             difference.axpy(-1, x)
             rtol = self._rtol if discretisation.options.rtol == Options.rtol else None
-            u, report, found, source = solve_steady(
-                solver, self.equation.on(mesh), self._guess, x, rtol
-            )
+            steady = solve_steady(solver, self.equation.on(mesh), self._guess, x, rtol)
+            u, report, found, *_ = steady
             difference.axpy(1, x)
             discretisation.mass.mult(difference, load)
             solver.recovering(lambda linear: linear.solve(load, x, rtol=_DUAL_RTOL))
             dual = function_of(space, space.vertex_values(x))
-            errors = data_error(solver.stiffness, self.equation, source.detail)
-            from_data = MeshFunction(space.mesh.without_ghost_cells(v=errors))
+            hidden = hidden_in_solution(solver, self.equation.on(mesh), steady)
 
         # The squares of the functions themselves might overflow.
         size = global_max(comm, abs(u.at_vertices())) or 1.0
         fine = redistributed(u, mesh).divided_by(size)
         z = redistributed(dual, mesh).divided_by(size)
-        hidden = halving.squares(redistributed(from_data, mesh).divided_by(size))
+        from_data = hidden.by_cell(mesh)
         changes = halving.squares(fine, coarse.divided_by(size))
         unseen, moved = sliver_errors(halving, fine, z)
         surplus = halving.surplus(fine)
         causes = halving.rates() * surplus * halving.surplus(z) + moved
-        squares = [halving.squares(fine), changes, surplus**2, causes, hidden]
+        squares = [halving.squares(fine), changes, surplus**2, causes, from_data]
         norm, change, held, total, rough = global_sum(comm, [x.sum() for x in squares])
-        # The error of the source's integral arises where the source is rough, too.
-        unseen += hidden * (1 + min(source.error, 1) ** 2 * norm / (rough or 1))
+        unseen += from_data * rough * norm
         shares = (1 - _LOCAL_SHARE) * causes / (total or 1) + _LOCAL_SHARE * changes / (change or 1)
         change = max(change, _MIN_SHARE_OF_SURPLUS**2 * held)
         norm = norm or 1
@@ -135,7 +132,7 @@ class EigenvalueGoal(Goal):
         self._coarse_values: list[np.ndarray] = []
 
     def solve_coarse(self, mesh: LocalMesh) -> tuple[Attempt, LocalMesh]:
-        attempt = self._solve(mesh)
+        attempt, _ = self._solve(mesh)
         self._coarse_values.append(np.array(attempt.report.eigenvalues))
         for mode, u in zip(self._modes, attempt.functions, strict=True):
             mesh = mode.attach(redistributed(u, mesh), mesh)
@@ -143,7 +140,7 @@ class EigenvalueGoal(Goal):
 
     def solve_fine(self, halving: Halving) -> tuple[Attempt, Assessment]:
         mesh = halving.fine
-        attempt = self._solve(mesh)
+        attempt, hidden = self._solve(mesh, is_fine=True)
         values = np.array(attempt.report.eigenvalues)
         *earlier, changes = (abs(coarse / values - 1) for coarse in self._coarse_values[-2:])
         shares = np.zeros(len(halving.sizes))
@@ -157,15 +154,19 @@ class EigenvalueGoal(Goal):
             shares = shares + causes / total * own_change**3
             change = max(change, own_change)
         shares *= change / global_sum(mesh.comm, shares.sum())
-        return attempt, Assessment(shares, 0 * shares, earlier[0].max() if earlier else None)
+        from_data = hidden.by_cell(mesh)
+        unseen = from_data * global_sum(mesh.comm, from_data.sum())
+        return attempt, Assessment(shares, unseen, earlier[0].max() if earlier else None)
 
-    def _solve(self, mesh: LocalMesh) -> Attempt:
+    def _solve(self, mesh: LocalMesh, *, is_fine: bool = False) -> tuple[Attempt, Hidden]:
         count = len(self._modes)
         footprint = _ROUND + footprint_of_modes(count) + Footprint(per_unknown=_PER_MODE * count)
         with self._set_up(mesh, self.equation, footprint) as solver:
             inherited = [mode.on(mesh) for mode in self._modes]
             guesses = [_unknowns_of(solver, u) for u in inherited if u]
-            return Attempt(*solve_modes(solver, self.equation, count, guesses))
+            modes = solve_modes(solver, self.equation, count, guesses)
+            hidden = hidden_in_eigenvalues(solver, modes) if is_fine else Hidden()
+        return Attempt(modes.functions, modes.report, modes.diagnostics), hidden
 
 
 class _Inheritance:
