@@ -97,9 +97,10 @@ def obstacle_warnings(
     values = u.at_vertices()
     margin = _MAX_OVERSHOOT * global_max(comm, abs(values))
     at_samples = discrete.obstacle.excess(x)
-    excess = at_samples
-    points = discretisation.samples.positions()
-    if global_max(comm, excess) <= margin:
+    if global_max(comm, at_samples) > margin:
+        excess = at_samples
+        points = discretisation.samples.positions()
+    else:
         excess, points = discrete.obstacle.spikes(values, margin)
     worst = global_max(comm, excess)
     if worst > margin:

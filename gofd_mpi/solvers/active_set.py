@@ -10,7 +10,7 @@ import numpy as np
 
 from gofd_mpi.equations.norms import local_rates
 from gofd_mpi.equations.residual import Residual
-from gofd_mpi.parallel.collective import collective, global_sum
+from gofd_mpi.parallel.collective import collective, global_any, global_sum
 from gofd_mpi.parallel.log import Heartbeat
 from gofd_mpi.parallel.runtime import PETSc
 from gofd_mpi.solvers.line_search import search_line
@@ -69,8 +69,9 @@ class ActiveSet:
         for step in count():
             forces = self._forces(x)
             jacobian = discrete.jacobian(x, reach=progress.step.reach)
-            # The Jacobian's diagonal gives x − bound the units of the residual.
-            diagonal = self._diagonal + self._masses * local_rates(jacobian)
+            if step == 0 or discrete.nonlinearity:
+                # The Jacobian's diagonal gives x − bound the units of the residual.
+                diagonal = self._diagonal + self._masses * local_rates(jacobian)
             with np.errstate(over="ignore"):
                 gaps = diagonal * (x.array_r - self._bounds)
             distance, norm = residual.distance(x, np.minimum(forces, gaps))
@@ -88,7 +89,7 @@ class ActiveSet:
             active |= self.active & (is_stuck and step % 2 == 0)
             changes = global_sum(self.comm, np.sum(active != self.active))
             self.active = active
-            if changes:
+            if global_any(self.comm, x.array_r[active] != self._bounds[active]):
                 x.array[active] = self._bounds[active]
                 self._forces(x)
                 jacobian = discrete.jacobian(x, reach=progress.step.reach)
