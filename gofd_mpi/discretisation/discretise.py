@@ -77,6 +77,11 @@ class Discretisation:
         """Whether V has a negative part, which might outweigh L. Its first use is collective."""
         return global_any(self.comm, self.correction < 0)
 
+    @cached_property
+    def min_eigenvalue(self) -> float:
+        """A lower bound on the operator's eigenvalues, from the domain's measure alone."""
+        return self.operator.min_eigenvalue(self.input_mesh.measure, self.input_mesh.dim)
+
     def made_definite(self) -> "Discretisation":
         """Return a copy without the negative part of V, and with a warning that says so."""
         text = (

@@ -46,12 +46,14 @@ class DiscreteEquation:
         self.lift: np.ndarray | float = 0.0
         self.diagnostics: tuple[Diagnostic, ...] = ()
         self._fields = {}
+        boundary_values = np.zeros(1)
         exterior = equation.exterior
         if exterior:
             self.diagnostics = exterior.diagnose(
                 self.comm, equation.operator, samples.mesh.grid.box
             )
             self._fields["lift"] = extend_inwards(samples, exterior.g)
+            boundary_values = self._fields["lift"][samples.mesh.local.on_boundary]
             self.lift = inside = samples.hats @ self._fields["lift"]
             image = operator_on_lift(discretisation, inside, exterior)
             source = image._replace(values=-(image.values + stiffness.potential * inside))
@@ -60,7 +62,7 @@ class DiscreteEquation:
         self.nonlinearity = None
         if equation.nonlinear_terms:
             self.nonlinearity = Nonlinearity(
-                discretisation, equation.nonlinear_terms, self._fields.get("lift")
+                discretisation, equation.nonlinear_terms, boundary_values
             )
         self.obstacle = None
         if equation.obstacle:
@@ -92,7 +94,7 @@ class DiscreteEquation:
         """Return the derivative of the left-hand side at x. See `Nonlinearity.slope`."""
         if not self.nonlinearity:
             return self.stiffness
-        return self.stiffness.shifted(self.nonlinearity.slope(x, t, reach))
+        return self.stiffness.shifted(self.nonlinearity.slope(self.u(x), t, reach))
 
     def function(self, x: PETSc.Vec, loads: np.ndarray | None = None) -> MeshFunction:
         """Return u. `loads` are those of the densities behind it, and mark where it has spikes."""

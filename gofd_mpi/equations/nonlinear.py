@@ -13,7 +13,7 @@ from gofd_mpi.common.enclosures import without_radius
 from gofd_mpi.common.expressions import Expression
 from gofd_mpi.common.intervals import Interval, enclosing
 from gofd_mpi.common.messages import option
-from gofd_mpi.common.programs import Routine
+from gofd_mpi.common.programs import Routine, Term
 from gofd_mpi.data.callables import UserFunction
 from gofd_mpi.data.formulas import parse
 from gofd_mpi.discretisation.discretise import Discretisation
@@ -59,8 +59,8 @@ class ExpressionTerm(NonlinearTerm):
         self, points: np.ndarray, start: np.ndarray, end: np.ndarray, t: float
     ) -> np.ndarray:
         """Mark the points at which interval arithmetic cannot bound N between two values."""
-        if not len(points):
-            return np.zeros(0, bool)
+        if self._is_polynomial or not len(points):
+            return np.zeros(len(points), bool)
         lower = np.minimum(start, end)
         upper = np.maximum(start, end)
         # One interval around all the points clears most terms.
@@ -77,6 +77,16 @@ class ExpressionTerm(NonlinearTerm):
     def _is_bounded(self, variables: Mapping[str, Interval], t: float) -> np.ndarray:
         (enclosure,) = self._routine({**variables, "t": t}, enclosing)
         return np.isfinite(Interval.of(enclosure).largest)
+
+    @cached_property
+    def _is_polynomial(self) -> bool:
+        def is_polynomial_step(term: Term) -> bool:
+            if term.symbol == "power":
+                exponent = term.operands[1].value
+                return exponent is not None and exponent >= 0 and exponent.is_integer()
+            return not term.operands or term.symbol in ("add", "subtract", "multiply", "negative")
+
+        return all(map(is_polynomial_step, self._routine.terms))
 
     @cached_property
     def _routine(self) -> Routine:

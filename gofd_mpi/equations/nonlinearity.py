@@ -12,7 +12,6 @@ from gofd_mpi.equations.poles import first_pole
 from gofd_mpi.equations.terms import NonlinearTerm
 from gofd_mpi.errors import InputError
 from gofd_mpi.parallel.collective import collective, global_max, global_min
-from gofd_mpi.parallel.runtime import PETSc
 
 # A central difference has its smallest error, 1e-11, at about this relative step.
 _DIFFERENCE = 1e-5
@@ -28,13 +27,14 @@ _MAX_UNDERSHOOT = 0.2
 
 @collective
 class Nonlinearity:
-    """The sum N of nonlinear terms at the samples, where u is the unknowns' function plus a lift.
+    """The sum N of nonlinear terms. Unless points are given, u and N are arrays at the samples.
 
     A failure of a user's callable is held in the run's faults, and gives NaN meanwhile.
 
     Parameters
     ----------
-    lift : (vertices,) array or None
+    boundary_values : array
+        This rank's values of u on the boundary.
 
     Attributes
     ----------
@@ -48,20 +48,18 @@ class Nonlinearity:
         self,
         discretisation: Discretisation,
         terms: Sequence[NonlinearTerm],
-        lift: np.ndarray | None = None,
+        boundary_values: np.ndarray,
     ) -> None:
         self.comm = discretisation.comm
-        self._space = discretisation.space
+        self._samples = discretisation.samples
         self._faults = discretisation.context.faults
         self._terms = terms
         self._factor = 1.0
         self.expected_size = 1.0
-        self._lift: np.ndarray | float = 0.0
-        self.boundary_range = 0.0, 0.0
-        if lift is not None:
-            self._lift = self._space.samples.hats @ lift
-            outer = lift[self._space.mesh.local.on_boundary]
-            self.boundary_range = global_min(self.comm, outer), global_max(self.comm, outer)
+        self.boundary_range = (
+            global_min(self.comm, boundary_values),
+            global_max(self.comm, boundary_values),
+        )
 
     @property
     def is_steady(self) -> bool:
@@ -73,31 +71,21 @@ class Nonlinearity:
         other._factor *= factor
         return other
 
-    def u(self, x: PETSc.Vec) -> np.ndarray:
-        """Return u at the samples."""
-        return self._space.values(x) + self._lift
-
     def value(self, u: np.ndarray, t: float = 0.0) -> np.ndarray:
         """Return N at the samples, for these values of u there."""
         return self._value_at(self._positions, u, t)
 
-    def load(self, x: PETSc.Vec, out: PETSc.Vec, t: float = 0.0) -> PETSc.Vec:
-        """Set `out` to the integrals of N against the basis, and return it."""
-        with np.errstate(all="ignore"):
-            return self._space.integrate(self.value(self.u(x), t), out)
-
-    def slope(self, x: PETSc.Vec, t: float = 0.0, reach: np.ndarray | float = 0.0) -> np.ndarray:
+    def slope(self, u: np.ndarray, t: float = 0.0, reach: np.ndarray | float = 0.0) -> np.ndarray:
         """Return ∂N/∂u at the samples, for a step that may change u by as much as `reach`.
 
         Where that could take u through 0, it is the chord to 0 if that is steeper. On the tangent
         of a root, Newton's method would swing about 0 for ever.
         """
-        u = self.u(x)
         slopes = self.slope_at(self._positions, u, t)
         near = np.flatnonzero((abs(u) <= reach) & (u != 0))
         if len(near):
             chords = self._chord_at(self._positions[near], np.zeros(len(near)), u[near], t)
-            is_steeper = (chords > slopes[near]) & (slopes[near] >= 0)
+            is_steeper = np.isfinite(chords) & (chords > slopes[near]) & (slopes[near] >= 0)
             slopes = slopes.copy()
             slopes[near[is_steeper]] = chords[is_steeper]
         return slopes
@@ -115,8 +103,14 @@ class Nonlinearity:
         return slopes
 
     def chord_at(self, points: np.ndarray, a: np.ndarray, b: np.ndarray, t: float) -> np.ndarray:
-        """Return (N(b) − N(a)) / (b − a) at points, or 0 where that is undefined."""
-        return self._chord_at(points, a, b, t)
+        """Return (N(b) − N(a)) / (b − a) at points, or 0 where that is not finite."""
+        chords = self._chord_at(points, a, b, t)
+        return np.where(np.isfinite(chords), chords, 0)
+
+    def rates(self, u: float, t: float) -> np.ndarray:
+        """Return (N(u) − N(0)) / u for a constant u: 0 if undefined, and huge if N overflows."""
+        zero = np.zeros(self._samples.count)
+        return np.nan_to_num(self._chord_at(self._positions, zero, zero + u, t))
 
     def secants(self, u: np.ndarray, t: float, min_size: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the slopes of N at the samples over a small change of u, downwards and upwards."""
@@ -132,9 +126,8 @@ class Nonlinearity:
             own = min(first_pole(term, self._positions, u, change, t) for term in self._terms)
         return min(self.comm.allgather(own))
 
-    def hindrance(self, x: PETSc.Vec, t: float = 0.0) -> str | None:
-        """Return why u cannot be the function of x: N is undefined there, or beyond a pole."""
-        u = self.u(x)
+    def hindrance(self, u: np.ndarray, t: float = 0.0) -> str | None:
+        """Return why no solution can be this u: N is undefined there, or it lies beyond a pole."""
         # u is continuous, and so takes all values on its way to those of the boundary.
         nearest = np.clip(u, *self.boundary_range)
         start = nearest + _DIFFERENCE * (u - nearest)  # N may be singular on the boundary itself.
@@ -145,21 +138,21 @@ class Nonlinearity:
             )
         return self._bad_value(u, t, "u", np.isnan)
 
-    def require_admissible(self, x: PETSc.Vec, what: str, t: float = 0.0) -> None:
-        """Raise `InputError` if x has a `hindrance`, or N is infinite there. `what` names u."""
-        cause = self._bad_value(self.u(x), t, what, lambda values: ~np.isfinite(values))
-        cause = cause or self.hindrance(x, t)
+    def require_admissible(self, u: np.ndarray, what: str, t: float = 0.0) -> None:
+        """Raise `InputError` if u has a `hindrance`, or N is infinite there. `what` names u."""
+        cause = self._bad_value(u, t, what, lambda values: ~np.isfinite(values))
+        cause = cause or self.hindrance(u, t)
         self._faults.raise_any()
         if cause:
             raise InputError(cause)
 
-    def require_defined(self, x: PETSc.Vec, size: float, t: float = 0.0) -> None:
+    def require_defined(self, u: np.ndarray, size: float, t: float = 0.0) -> None:
         """Raise `InputError` if N was continued further than errors in a u of this size explain."""
-        u = self.u(x)
         deep = np.flatnonzero(u < -_MAX_UNDERSHOOT * size)
-        is_undefined = np.isnan(self._as_given(self._positions[deep], u[deep], t))
+        if len(deep):
+            deep = deep[np.isnan(self._as_given(self._positions[deep], u[deep], t))]
         self._faults.raise_any()
-        lowest = global_min(self.comm, u[deep[is_undefined]])
+        lowest = global_min(self.comm, u[deep])
         if lowest < 0:
             raise InputError(
                 f"{option('nonlinear')} is nan for u = {lowest:.3g}, which the solution reaches. "
@@ -168,7 +161,7 @@ class Nonlinearity:
 
     @cached_property
     def _positions(self) -> np.ndarray:
-        return self._space.samples.positions()
+        return self._samples.positions()
 
     def _bad_value(
         self, u: np.ndarray, t: float, what: str, is_bad: Callable[[np.ndarray], np.ndarray]
@@ -184,8 +177,7 @@ class Nonlinearity:
 
     def _chord_at(self, points: np.ndarray, a: np.ndarray, b: np.ndarray, t: float) -> np.ndarray:
         with np.errstate(all="ignore"):
-            chords = (self._value_at(points, b, t) - self._value_at(points, a, t)) / (b - a)
-        return np.where(np.isfinite(chords), chords, 0)
+            return (self._value_at(points, b, t) - self._value_at(points, a, t)) / (b - a)
 
     def _secants_at(
         self,

@@ -56,9 +56,7 @@ class ResidualNorm:
 def local_rates(stiffness: Stiffness, slope: np.ndarray | float = 0.0) -> np.ndarray | float:
     """Return the mean of λ + max(q + slope, 0) around each of this rank's unknowns."""
     discretisation = stiffness.discretisation
-    mesh = discretisation.input_mesh
-    lowest = discretisation.operator.min_eigenvalue(mesh.measure, mesh.dim)
-    rates = lowest + np.maximum(stiffness.potential + slope, 0)
+    rates = discretisation.min_eigenvalue + np.maximum(stiffness.potential + slope, 0)
     return _means(discretisation.space, rates) if np.ndim(rates) else float(rates)
 
 

@@ -46,6 +46,7 @@ class Residual(Resources):
         self._space = discrete.discretisation.space
         self._product = self.vector()
         self._work = self.vector()
+        self._last_norm: tuple[Stiffness, ResidualNorm] | None = None
 
     def vector(self) -> PETSc.Vec:
         """Return a new vector of unknowns, which lives as long as this."""
@@ -57,7 +58,9 @@ class Residual(Resources):
         self.discrete.stiffness.apply(x, self._product)
         out.waxpy(-1, load, self._product)
         if nonlinearity:
-            out.axpy(1, nonlinearity.load(x, self._work, self.t))
+            with np.errstate(all="ignore"):
+                values = nonlinearity.value(self.discrete.u(x), self.t)
+                out.axpy(1, self._space.integrate(values, self._work))
 
     def distance(self, x: PETSc.Vec, residual: np.ndarray) -> Distance:
         """Judge a residual at the x last evaluated, by the relative change of u that explains it.
@@ -74,9 +77,14 @@ class Residual(Resources):
             rates = np.where(residual > 0, local_rates(linear, below), local_rates(linear, above))
             norm = ResidualNorm(self.comm, rates)
         else:
-            norm = ResidualNorm.of(linear)
+            norm = self._norm_of_linear()
         masses = self._space.integrate(np.maximum(abs(u), self.min_size), self._work).array_r
         error = norm(residual)
         with np.errstate(over="ignore"):
             size = max(norm(self._product.array_r), norm(norm.rates * masses), error)
         return Distance(error / (size or 1) if np.isfinite(size) else np.inf, norm)
+
+    def _norm_of_linear(self) -> ResidualNorm:
+        if not self._last_norm or self._last_norm[0] is not self.linear:
+            self._last_norm = self.linear, ResidualNorm.of(self.linear)
+        return self._last_norm[1]

@@ -81,9 +81,7 @@ class Stiffness:
     @collective
     def is_definite(self) -> bool:
         """Return whether q is sure to leave the matrix definite, whatever the domain's shape."""
-        mesh = self.discretisation.input_mesh
-        lowest = self.discretisation.operator.min_eigenvalue(mesh.measure, mesh.dim)
-        return self.min_potential() > -_EIGENVALUE_MARGIN * lowest
+        return self.min_potential() > -_EIGENVALUE_MARGIN * self.discretisation.min_eigenvalue
 
     @collective
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> float:

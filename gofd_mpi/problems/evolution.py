@@ -121,7 +121,7 @@ class _Evolution:
                 self._resume(resume_from)
             if self._discrete.nonlinearity:
                 t = self._t or self._first_instant
-                self._discrete.nonlinearity.require_admissible(self._x, "u", t)
+                self._discrete.nonlinearity.require_admissible(self._discrete.u(self._x), "u", t)
             while self._unobserved and self._unobserved[-1] <= self._t:
                 if self._unobserved.pop() == self._t:
                     self._schedule.observe(*self._describe(self._t, self._x))

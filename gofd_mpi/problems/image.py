@@ -67,12 +67,9 @@ def _fit_warnings(
     """Warn if the fit misses the image at the samples, other than in the cells at the boundary."""
     comm = discretisation.comm
     samples = discretisation.samples
-    mesh = discretisation.input_mesh
     is_inner = samples.hats @ samples.mesh.local.on_boundary.astype(float) == 0
     # An image of 0 is all noise, and is judged against the least that A makes of such a u.
-    sizes = np.maximum(
-        abs(image), discretisation.operator.min_eigenvalue(mesh.measure, mesh.dim) * abs(u)
-    )
+    sizes = np.maximum(abs(image), discretisation.min_eigenvalue * abs(u))
     largest = global_max(comm, np.r_[0, sizes]) or 1.0
     misses = is_inner * ((image - samples.hats @ fit.at_vertices()) / largest) ** 2
     missed, total = global_sum(comm, [samples.sum(misses), samples.sum((sizes / largest) ** 2)])

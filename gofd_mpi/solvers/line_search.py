@@ -98,7 +98,7 @@ class _Line:
         self._work = resources.keep(self._space.vector())
         residual.linear.apply(step, self._work)
         self._product = self._work.array_r.copy()
-        self._u = nonlinearity.u(x)
+        self._u = residual.discrete.u(x)
         self._start = nonlinearity.value(self._u, self._t)
         self._change = -self._space.values(step)
         self.reach = abs(self._change)

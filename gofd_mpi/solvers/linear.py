@@ -69,6 +69,8 @@ class LinearSolver(Resources):
         The shell of the present `stiffness`, for the iteration alone.
     pc : PETSc.PC
         What PETSc's options made of the preconditioner.
+    approximation : Stiffness
+        The matrix for which the preconditioner is tuned.
     is_definite : bool
         Whether the present `stiffness` is sure to be.
     """
@@ -118,10 +120,10 @@ class LinearSolver(Resources):
         `is_fixed` stay 0, and their entries of each load must be 0.
         """
         self.stiffness = stiffness
-        self._approximation = approximation or stiffness
+        self.approximation = approximation or stiffness
         self._is_fixed = is_fixed
         self.is_definite = stiffness.is_definite()
-        self.preconditioner.tune(self._approximation)
+        self.preconditioner.tune(self.approximation)
         unsuited = _Method.MINRES if self.is_definite else _Method.CG
         if self._ksp.getType() == unsuited and not self._has_users_method:
             self._ksp.setType(_Method.CG if self.is_definite else _Method.MINRES)
@@ -268,7 +270,7 @@ class LinearSolver(Resources):
         self._hold_fixed(y)
 
     def _precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.preconditioner.tune(self._approximation)  # Other solvers may share it.
+        self.preconditioner.tune(self.approximation)  # Other solvers may share it.
         with (
             self.discretisation.context.clock.event("preconditioner"),
             self.discretisation.grid_operator.inexact(self._allowed_error),

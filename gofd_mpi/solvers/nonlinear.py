@@ -74,9 +74,10 @@ def solve_nonlinear(
     if attempts[-1].cause:
         method = "the obstacle problem" if discrete.obstacle else "Newton's method"
         diagnostics += _at_rounding_floor(method, attempts[-1].cause, residuals, rtol)
-    size = global_max(comm, abs(discrete.u(x)))
+    u = discrete.u(x)
+    size = global_max(comm, abs(u))
     if discrete.nonlinearity and size > negligible:
-        discrete.nonlinearity.require_defined(x, size)
+        discrete.nonlinearity.require_defined(u, size)
     if size <= negligible:
         x.zeroEntries()
         residuals[-1] = 0.0
@@ -100,14 +101,12 @@ def _strengths(discrete: DiscreteEquation, x: PETSc.Vec) -> np.ndarray:
 
 
 def _is_solved_by_zero(discrete: DiscreteEquation, load: PETSc.Vec) -> bool:
-    hindrances = [load.array_r, discrete.lift]
+    forces = [load.array_r, discrete.lift]
     if discrete.nonlinearity:
-        hindrances.append(
-            discrete.nonlinearity.value(np.zeros(discrete.discretisation.samples.count))
-        )
+        forces.append(discrete.nonlinearity.value(np.zeros(discrete.discretisation.samples.count)))
     if discrete.obstacle:
-        hindrances.append(discrete.obstacle.bounds > 0)
-    return not global_any(discrete.comm, [np.any(x) for x in hindrances])
+        forces.append(discrete.obstacle.bounds > 0)
+    return not global_any(discrete.comm, [np.any(force) for force in forces])
 
 
 def _at_rounding_floor(

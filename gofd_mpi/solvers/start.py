@@ -31,29 +31,31 @@ def prepare_start(
     with Resources() as resources:
         origin = resources.keep(x.duplicate())
         nonlinearity.expected_size = _size_without_slope(discrete, load, resources) or 1.0
-        hindrance = nonlinearity.hindrance(x)
+        hindrance = nonlinearity.hindrance(discrete.u(x))
         # The lift itself may pass a pole inside the domain, where it is no part of the data.
-        for u in (discrete.lift, np.clip(discrete.lift, *nonlinearity.boundary_range)):
-            if hindrance and not nonlinearity.hindrance(_unknowns_of(discrete, u, origin)):
+        fallbacks = discrete.lift, np.clip(discrete.lift, *nonlinearity.boundary_range)
+        for u in fallbacks if hindrance else ():
+            _set_unknowns(discrete, u, origin)
+            if not nonlinearity.hindrance(discrete.u(origin)):
                 if has_guess:
                     text = f"The iteration starts without the {option('guess')}, since {hindrance}."
                     notices = (Diagnostic(Concern.NOTICE, text),)
                 origin.copy(x)
                 break
-        _unknowns_of(discrete, 0.0, origin)
+        _set_unknowns(discrete, 0.0, origin)
         _shrink(discrete, nonlinearity, load, x, origin, resources)
-    nonlinearity.require_admissible(x, f"u, before any step or {option('guess')} moves it,")
+    what = f"u, before any step or {option('guess')} moves it,"
+    nonlinearity.require_admissible(discrete.u(x), what)
     return notices
 
 
-def _unknowns_of(discrete: DiscreteEquation, u: np.ndarray | float, out: PETSc.Vec) -> PETSc.Vec:
+def _set_unknowns(discrete: DiscreteEquation, u: np.ndarray | float, out: PETSc.Vec) -> None:
     """Set `out` to the projection of a u between 0 and the lift, above any obstacle."""
     out.zeroEntries()
     if np.ndim(discrete.lift):
         Density(np.asarray(u - discrete.lift)).project(discrete.discretisation, out)
     if discrete.obstacle:
         np.maximum(out.array_r, discrete.obstacle.bounds, out=out.array)
-    return out
 
 
 def _size_without_slope(discrete: DiscreteEquation, load: PETSc.Vec, resources: Resources) -> float:
@@ -97,7 +99,7 @@ def _shrink(
     discrete.stiffness.apply(direction, product)
     curvature = product.dot(direction)
     offset = product.dot(origin) - load.dot(direction)
-    u = nonlinearity.u(origin)
+    u = discrete.u(origin)
     change = space.values(direction)
     test_function = space.interpolate(direction).copy()
 

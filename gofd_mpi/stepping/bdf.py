@@ -76,7 +76,6 @@ class Stepper:
         self._diagnostics: tuple[Diagnostic, ...] = ()
         self._scale = ErrorScale(discrete, forcing, self._size(), t, t_end)
         self._pulses = PulseWatch(discrete, self._scale, tolerance, t_end)
-        self._fixed_error = context.keep(FixedStepError(x, dt, preconditioner)) if dt else None
         self._size_before_brief_steps = self._scale.size
         self._mark = t
         self._failures_at_mark = 0
@@ -88,6 +87,7 @@ class Stepper:
         ts.setOptionsPrefix(PREFIX)
         ts.setType(PETSc.TS.Type.BDF)
         self._stage = Stage(ts, discrete, preconditioner, forcing, tolerance)
+        self._fixed_error = context.keep(FixedStepError(x, dt, self._stage.linear)) if dt else None
         ts.setSolution(x)
         ts.setTime(t)
         ts.setMaxTime(t_end)
@@ -170,9 +170,10 @@ class Stepper:
         if not nonlinearity:
             return
         t = self.t
-        nonlinearity.require_defined(self.x, self._scale.peak, t)
+        u = self._discrete.u(self.x)
+        nonlinearity.require_defined(u, self._scale.peak, t)
         # Closer than the tolerance, the steps would no longer notice that the pole is there.
-        require_no_quenching(self._discrete, self.x, t, min(10 * self._tolerance, _AT_POLE))
+        require_no_quenching(nonlinearity, u, t, min(10 * self._tolerance, _AT_POLE))
         failures = self._ts.getSNESFailures()
         if failures >= self._failures_at_mark + _MAX_FAILURES:
             if t - self._mark < _MIN_PROGRESS * min(t, self._t_end - t):
@@ -240,7 +241,7 @@ class Stepper:
             raise stall(self._discrete, self.x, t, is_soaring, cause)
 
     def _extinguish(self) -> bool:
-        """Set a negligible u to 0, unless a source is acting. Return whether it was."""
+        """Set a negligible u to 0, unless a source is acting. Return whether u is now 0."""
         if self._scale.is_driven(self.t):
             return False
         self.x.zeroEntries()

@@ -4,6 +4,7 @@ import numpy as np
 
 from gofd_mpi.common.messages import option
 from gofd_mpi.equations.discrete import DiscreteEquation
+from gofd_mpi.equations.nonlinearity import Nonlinearity
 from gofd_mpi.errors import ConvergenceError
 from gofd_mpi.parallel.collective import collective, global_any, global_max
 from gofd_mpi.parallel.runtime import PETSc
@@ -23,13 +24,9 @@ def blow_up(t: float, size: float) -> ConvergenceError:
 
 
 @collective
-def require_no_quenching(discrete: DiscreteEquation, x: PETSc.Vec, t: float, reach: float) -> None:
+def require_no_quenching(nonlinearity: Nonlinearity, u: np.ndarray, t: float, reach: float) -> None:
     """Raise the error of quenching if N pulls u into a pole within this fraction of its size."""
-    nonlinearity = discrete.nonlinearity
-    if not nonlinearity:
-        return
-    u = discrete.u(x)
-    size = global_max(discrete.comm, abs(u))
+    size = global_max(nonlinearity.comm, abs(u))
     if nonlinearity.first_pole(u - reach * size, np.full(len(u), 2 * reach * size), t)[0] > 1:
         return
     pull = -np.sign(np.nan_to_num(nonlinearity.value(u, t)))
@@ -46,10 +43,10 @@ def stall(
     discrete: DiscreteEquation, x: PETSc.Vec, t: float, is_soaring: bool, cause: str | None
 ) -> ConvergenceError:
     """Return the error for a run that cannot go on from x. Its last stage failed by `cause`."""
-    require_no_quenching(discrete, x, t, _NEAR)
     u = discrete.u(x)
     size = global_max(discrete.comm, abs(u))
     if discrete.nonlinearity:
+        require_no_quenching(discrete.nonlinearity, u, t, _NEAR)
         around = [discrete.nonlinearity.value(u + sign * _NEAR * size, t) for sign in (-1, 1)]
         if global_any(discrete.comm, np.isnan(around)):
             cause = f"{option('nonlinear')} is not defined for the values of u ahead"

@@ -1,6 +1,7 @@
 """The error of fixed steps, which have no test of their own."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from gofd_mpi.parallel.algebra import Resources
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.runtime import PETSc
 from gofd_mpi.solvers.linear import LinearSolver
-from gofd_mpi.solvers.preconditioners.base import Preconditioner
 
 _MAX_GROWTH = 0.3  # At this rate times the step, BDF2 has the rate wrong by 3%.
 _MAX_ERROR = 0.05  # A larger relative error at the end gets a warning.
@@ -26,13 +26,14 @@ class FixedStepError(Resources):
 
     Each step adds the truncation error ∇³x / 3. The sum decays like any perturbation of u, by one
     implicit Euler step of the linearised equation, so the stiff errors of a rough start die out.
+    That step borrows the preconditioner of the `stage`'s solver as it is tuned.
     """
 
-    def __init__(self, x: PETSc.Vec, dt: float, preconditioner: Preconditioner) -> None:
+    def __init__(self, x: PETSc.Vec, dt: float, stage: LinearSolver) -> None:
         super().__init__()
-        self.comm = preconditioner.comm
+        self.comm = stage.comm
         self._dt = dt
-        self._preconditioner = preconditioner
+        self._stage = stage
         self._error = self.keep(x.duplicate())
         self._error.zeroEntries()
         self._earlier = [x.array_r.copy()]
@@ -76,8 +77,12 @@ class FixedStepError(Resources):
         )
         return (Diagnostic(Concern.ACCURACY, text),)
 
+    @cached_property
+    def _solver(self) -> LinearSolver:
+        return self.keep(LinearSolver(self._stage.approximation, self._stage.preconditioner))
+
     def _damp(self, jacobian: Stiffness) -> bool:
-        """Take the error through one step, unless it is negligible. Return whether it was."""
+        """Take the error through one step and return True, unless it is negligible."""
         discretisation = jacobian.discretisation
         error = self._error
         scaled = error.array_r * discretisation.space.scales
@@ -85,11 +90,12 @@ class FixedStepError(Resources):
             return False
         # Growth is left out, as it amplifies u and its error alike.
         damping = jacobian.shifted(np.maximum(-jacobian.potential, 0) + 1 / self._dt)
-        with LinearSolver(damping, self._preconditioner) as solver:
-            load = solver.keep(error.duplicate())
+        self._solver.set_operator(damping, self._stage.approximation)
+        with Resources() as resources:
+            load = resources.keep(error.duplicate())
             discretisation.mass.mult(error, load)
             load.scale(1 / self._dt)
-            solver.solve(load, error, rtol=_RTOL)
+            self._solver.solve(load, error, rtol=_RTOL)
         return True
 
 

@@ -25,7 +25,7 @@ def set_initial_state(
     space = discretisation.space
     density = u0._replace(values=u0.values - discrete.lift)
     density.project(discretisation, x)
-    if not (discrete.nonlinearity and discrete.nonlinearity.hindrance(x, t)):
+    if not (discrete.nonlinearity and discrete.nonlinearity.hindrance(discrete.u(x), t)):
         return ()
     with Resources() as resources:
         work = resources.keep(x.duplicate())

@@ -34,9 +34,8 @@ class PulseWatch:
         self._of_reactions: list[Pulses] = []
         for term in discrete.equation.terms:
             pulses = term.pulses(discrete.discretisation, t_end)
-            (self._of_sources if isinstance(term, SourceTerm) else self._of_reactions).extend(
-                pulses
-            )
+            group = self._of_sources if isinstance(term, SourceTerm) else self._of_reactions
+            group.extend(pulses)
             if not (term.is_steady or any(x.is_exhaustive for x in pulses)):
                 self.longest_step = t_end / _STEPS_FOR_CALLABLE
 

@@ -171,7 +171,7 @@ class ErrorScale:
             return False
         sizes = [*(_MIN_TRACKED * self._reference * _SIZES_ON_THE_WAY), SMALLEST]
         return all(
-            stiffness.shifted(self._chords(sign * size)).is_definite()
+            stiffness.shifted(self._nonlinearity.rates(sign * size, self._t)).is_definite()
             for size in sizes
             for sign in (1, -1)
         )
@@ -185,15 +185,8 @@ class ErrorScale:
             return False
         rate = 1 / self.memory + np.maximum(self._discrete.stiffness.potential, 0)
         for sign in (1, -1):
-            then, now = (self._chords(sign * size) for size in (self._reference, self.size))
+            then = self._nonlinearity.rates(sign * self._reference, self._t)
+            now = self._nonlinearity.rates(sign * self.size, self._t)
             if global_any(self.comm, then > 2 * (rate + np.maximum(now, 0))):
                 return True
         return False
-
-    def _chords(self, u: float) -> np.ndarray:
-        """Return (N(u) − N(0)) / u at the samples, or 0 where that is undefined."""
-        assert self._nonlinearity
-        zero = np.zeros(self._discrete.discretisation.samples.count)
-        rise = self._nonlinearity.value(zero + u, self._t) - self._nonlinearity.value(zero, self._t)
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(rise / u)

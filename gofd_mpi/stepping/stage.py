@@ -122,8 +122,8 @@ class Stage:
         last = self._ts.getSolution()
         dt = self._ts.getTimeStep()
         t = self._ts.getTime() + dt
-        start = nonlinearity.u(last)
-        end = nonlinearity.u(x)
+        start = self._discrete.u(last)
+        end = self._discrete.u(x)
         is_finite = not global_any(self.comm, ~np.isfinite(nonlinearity.value(end, t)))
         if not is_finite or nonlinearity.first_pole(start, end - start, t)[0] <= 1:
             last.copy(x)
@@ -156,9 +156,8 @@ class Stage:
         nonlinearity = self._discrete.nonlinearity
         slope: np.ndarray | float = 0.0
         if nonlinearity:
-            slope = nonlinearity.slope(
-                x, t, self._newton.progress.step.reach if self._newton else 0
-            )
+            reach = self._newton.progress.step.reach if self._newton else 0.0
+            slope = nonlinearity.slope(self._discrete.u(x), t, reach)
         self.jacobian = stiffness.shifted(slope)
         if not self._last_shift / _FORGETTING < shift < self._last_shift * _FORGETTING:
             # Corrections for another operator can add up to a guess far worse than zero. PETSc
