@@ -12,7 +12,10 @@ import gofd_mpi as gofd
 from gofd_mpi.operators.closed_forms import ball_mixed
 
 ORDERS = (0.25, 0.5, 0.75)
-INTEGRALS = {"square": (2.8599, 1.8190, 1.0524), "lshape": (1.8845, 1.0239, 0.4928)}
+INTEGRALS = {
+    "square": (2.859927212, 1.819015321, 1.052394334),
+    "lshape": (1.88446040, 1.02388818, 0.49281421),
+}
 
 
 def gmsh_mesh(dim, h):

@@ -28,16 +28,14 @@ BALL_INTEGRAL = math.pi**2 / 8
 #: u at the centre of the disk, for f = 1 and s = ½.
 DISK_PEAK = 2 / math.pi
 
-#: ∫u for f = 1, by shape and s. Computed by extrapolating lattice differences, and good to about
-#: 3e-4. PyNucleus's finite elements, extrapolated, agree with both at s = ½ to 1e-3.
+#: ∫u for f = 1, by shape and s. Computed by hp elements like those of `oracle`, and good to a unit
+#: in the last digit.
 POLYGON_INTEGRALS = {
-    "square": _by_order(2.8599, 1.8190, 1.0524),
-    "lshape": _by_order(1.8845, 1.0239, 0.4928),
+    "square": _by_order(2.859927212, 1.819015321, 1.052394334),
+    "lshape": _by_order(1.88446040, 1.02388818, 0.49281421),
 }
-
-#: The L-shape's again, extrapolated from an independent serial code on meshes graded to its
-#: corners, and good to about 1e-5.
-LSHAPE_INTEGRAL = _by_order(1.88452, 1.023894, 0.492804)
+LSHAPE_INTEGRAL = POLYGON_INTEGRALS["lshape"]
+CUBE_INTEGRAL = _by_order(4.7876798, 2.6324767, 1.3456904)
 
 # The odd eigenfunctions of the interval, divided by x, are the radial ones of the ball in 3D.
 _FIRST_OF_THE_BALL = _by_order(1.601537732, 2.754754742, 5.059759928)
@@ -51,9 +49,10 @@ EIGENVALUES = {
         *2 * [_by_order(1.808409236, 3.453334744, 6.947310887)],
     ],
     "ball": [_FIRST_OF_THE_BALL, *3 * [_by_order(1.985709202, 4.121299974, 8.933185591)]],
-    # Computed by extrapolating lattice differences, and good to about 3e-4.
-    "square": [_by_order(1.2813, 1.8343, 2.8871)],
-    "lshape": [_by_order(1.4554, 2.4327, 4.5919)],
+    # Computed by hp elements, and good to a unit in the last digit.
+    "square": [_by_order(1.281320235, 1.834308253, 2.887087322)],
+    "lshape": [_by_order(1.45535703, 2.43265478, 4.59204263)],
+    "cube": [_by_order(1.4728899, 2.3491218, 4.0321045)],
 }
 
 
