@@ -13,23 +13,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from gofd_mpi.common.rows import sorted_rows
 from gofd_mpi.compiled.bisection import Midpoints, count_marked_corners, cut, longest_edges
 from gofd_mpi.errors import InputError, MeshError
-from gofd_mpi.mesh.geometry import signed_measures
 from gofd_mpi.mesh.local import LocalMesh
-from gofd_mpi.mesh.spheres import Spheres
+from gofd_mpi.mesh.snapping import snapped
 from gofd_mpi.parallel.collective import collective, fail_together, global_any
 from gofd_mpi.parallel.routing import Rendezvous, Route
 
 # Lengths are scaled to give the mesh this width, and compared after truncating their last bits.
 # With a round number, equal edges of a regular mesh could fall on either side of a truncation step.
 _SCALED_WIDTH = 1.2345678910111213
-# Snapping a vertex to the sphere must leave each cell this fraction of its measure. If smaller,
-# cells get flatter; if larger, more vertices stay off the sphere.
-_MIN_MEASURE_KEPT = 0.3
-# The backtracking steps of that move. The last must be 0, which is always valid.
-_MOVE_FRACTIONS = np.array([1, 0.5, 0.25, 0.125, 0])
 # A full array grows by this factor, which trades unused memory against copying.
 _GROWTH_FACTOR = 1.25
 # The bits of a vertex index in an edge key, and of a word of `holders`. Doubles sum these exactly.
@@ -50,10 +43,8 @@ def bisect(mesh: LocalMesh, generations: np.ndarray) -> LocalMesh:
     Returns
     -------
     LocalMesh
-        Children stay on their parent's rank. Old vertices keep their ids and positions, and fields
-        are interpolated linearly. New boundary vertices of a unit ball lie on its sphere, except
-        where that would crush a very flat cell: the boundary then keeps a shallow dent, which
-        later vertices follow.
+        Children stay on their parent's rank. Old vertices keep their ids, and fields are
+        interpolated linearly. New boundary vertices are `snapped` onto the true boundary.
     """
     generations = np.asarray(generations)
     with fail_together(mesh.comm):
@@ -105,8 +96,8 @@ class _Bisection:
     Attributes
     ----------
     values
-        Its rows are the coordinates, the fields, and for a unit ball the distance from the centre
-        at which a vertex belongs if it is on the boundary.
+        Its rows are the coordinates, the fields, and with a curved `boundary` the components of
+        the dents, as `snapped` takes them.
     holders
         Bit r of a vertex's words is set if rank r has it. Every rank that has both ends of an edge
         gets its midpoint, because its cells may only come to have that edge later.
@@ -129,8 +120,11 @@ class _Bisection:
         counter_type = np.min_scalar_type(int(generations.max(initial=0)))
         self.remaining = _Growing(generations.astype(counter_type))
 
-        radii = [mesh.spheres.radius_of(mesh.points)] if mesh.spheres else []
-        self.values = _Growing(np.stack([*mesh.points.T, *mesh.fields.values(), *radii])[:, order])
+        self.boundary = mesh.curved_boundary
+        rows = [*mesh.points.T, *mesh.fields.values()]
+        if self.boundary:
+            rows += [*self.boundary.offsets_of_vertices(mesh.ids, mesh.points, mesh.on_boundary).T]
+        self.values = _Growing(np.stack(rows)[:, order])
         self.ids = _Growing(mesh.ids[order])
         self.on_boundary = _Growing(mesh.on_boundary[order])
         num_words = -(-self.comm.size // _WORD)
@@ -143,6 +137,7 @@ class _Bisection:
     def advance(self) -> None:
         """Bisect once each cell that has generations left, and then others until all conform."""
         first_new = len(self.ids.used)
+        first_new_id = self.id_bound
         active = np.flatnonzero(self.remaining.used != 0)
         while global_any(self.comm, len(active)):
             points = self.values.used[: self.mesh.dim]
@@ -162,9 +157,8 @@ class _Bisection:
         self.is_end.used[:] = False
         self.midpoints = Midpoints()
         self._mark_boundary(first_new)
-        if self.mesh.spheres:
-            new_on_boundary = first_new + np.flatnonzero(self.on_boundary.used[first_new:])
-            self._move_to(self.mesh.spheres, new_on_boundary)
+        if self.boundary:
+            self._snap(first_new_id)
 
     def result(self) -> LocalMesh:
         """Return the mesh, without the midpoints that only other ranks' cells use."""
@@ -183,6 +177,7 @@ class _Bisection:
             exposed=self.exposed.used.copy(),
             on_boundary=self.on_boundary.used[kept],
             fields={name: values[dim + k][kept] for k, name in enumerate(self.mesh.fields)},
+            boundary=self.boundary or self.mesh.boundary,
         )
 
     def _corners(self, cells: np.ndarray) -> np.ndarray:
@@ -201,7 +196,12 @@ class _Bisection:
         at_an_end = (middles == one)[:dim].all(axis=0) | (middles == other)[:dim].all(axis=0)
         if global_any(self.comm, at_an_end):
             raise MeshError("a cell is too small to be bisected in double precision")
-        numbers, count = Rendezvous(self.comm, self.ids.used[ends].T, self.id_bound).number()
+        parents = self.ids.used[ends].T
+        numbers, count = Rendezvous(self.comm, parents, self.id_bound).number()
+        if self.boundary:
+            halves = np.full(parents.shape, 0.5)
+            ids = self.id_bound + numbers
+            self.boundary = self.boundary.with_vertices(self.comm, ids, parents, halves)
 
         self.midpoints.add(keys, len(self.ids.used))
         self.ids.extend(self.id_bound + numbers)
@@ -250,34 +250,26 @@ class _Bisection:
         copies = Rendezvous(self.comm, self.ids.used[first_new:], self.id_bound)
         self.on_boundary.extend(copies.sum(touched[first_new:]) > 0)
 
-    def _move_to(self, spheres: Spheres, vertices: np.ndarray) -> None:
-        """Snap new boundary vertices to the spheres, as far as the cells around them allow.
-
-        A vertex aims for the mean radius of its edge's ends, which is the sphere's unless an end
-        was held back. The moves near a dent thus shrink faster than the cells, and cannot degrade
-        their shapes without bound.
-        """
-        points = self.values.used[: self.mesh.dim].T
-        radii = self.values.used[-1]
-        # Sorted corners give the measures the same rounding however the cells were given.
-        around = np.flatnonzero(self._count_corners_among(vertices) != 0)
-        cells = sorted_rows(self._corners(around).T).astype(np.int32)
-        before = signed_measures(points, cells)
-        straight = points[vertices]
-        stretches = radii[vertices] / spheres.radius_of(straight) - 1
-        moves = (straight - spheres.centre) * stretches[:, None]
-        copies = Rendezvous(self.comm, self.ids.used[vertices], self.id_bound)
-        attempts = np.zeros(len(vertices), int)
-        while True:
-            points[vertices] = straight + _MOVE_FRACTIONS[attempts, None] * moves
-            after = signed_measures(points, cells) * np.sign(before)
-            in_crushed_cell = np.isin(vertices, cells[after < _MIN_MEASURE_KEPT * abs(before)])
-            retreating = (copies.sum(in_crushed_cell) > 0) & (_MOVE_FRACTIONS[attempts] > 0)
-            if not global_any(self.comm, retreating):
-                break
-            attempts += retreating
-        held_back = vertices[attempts > 0]
-        radii[held_back] = spheres.radius_of(points[held_back])
+    def _snap(self, first_new_id: int) -> None:
+        """Move this generation's boundary vertices onto the true boundary."""
+        assert self.boundary
+        dim = self.mesh.dim
+        ids = self.ids.used
+        points = self.values.used[:dim].T
+        dents = self.values.used[-dim:].T
+        straight = replace(
+            self.mesh,
+            points=points,
+            cells=self.cells.used.T,
+            ids=ids,
+            id_bound=self.id_bound,
+            exposed=self.exposed.used,
+            on_boundary=self.on_boundary.used,
+            fields={},
+            boundary=self.boundary,
+        )
+        points[:] = snapped(straight, first_new_id, dents)
+        dents[:] = self.boundary.offsets_of_vertices(ids, points, self.on_boundary.used)
 
 
 def _distinct(keys: np.ndarray) -> np.ndarray:

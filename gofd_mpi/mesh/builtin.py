@@ -8,11 +8,11 @@ from itertools import combinations, permutations, product
 import numpy as np
 
 from gofd_mpi.common.arguments import SHAPES
+from gofd_mpi.mesh.boundary.spheres import Spheres
 from gofd_mpi.mesh.distribution import find_boundary
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.mesh.refinement import Blend, blend_linearly, require_memory, subdivide
 from gofd_mpi.mesh.repair import Embedding
-from gofd_mpi.mesh.spheres import Spheres
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.memory import MemoryLimit
 from gofd_mpi.parallel.runtime import MPI
@@ -113,7 +113,7 @@ def mesh_shape(name: str, h: float, comm: MPI.Comm, limit: MemoryLimit) -> Local
     divisions = shape_divisions(name, h)
     require_memory(limit, dim, len(corners) * float(divisions) ** dim, comm.size)
     mesh = _subdivided(corners, divisions, place, comm)
-    return replace(mesh, spheres=Spheres.unit(dim)) if family == "ball" else mesh
+    return replace(mesh, boundary=Spheres.unit(dim)) if family == "ball" else mesh
 
 
 @collective
@@ -168,14 +168,15 @@ def mesh_annulus(
             ends = starts[own] + np.c_[edges, np.roll(edges, -1)]
             cells.append(np.c_[ends, starts[other] + apex])
     mesh = _subdivided(points[np.concatenate(cells)], 1, blend_linearly, comm)
-    return replace(mesh, spheres=Spheres((0.0, 0.0), (inner, outer)))
+    return replace(mesh, boundary=Spheres((0.0, 0.0), (inner, outer)))
 
 
 def moved(mesh: LocalMesh, centre: np.ndarray, scale: float = 1.0) -> LocalMesh:
     """Return a round shape around the origin, scaled and then moved to a centre."""
-    radii = tuple(scale * radius for radius in mesh.spheres.radii) if mesh.spheres else ()
+    assert isinstance(mesh.boundary, Spheres)
+    radii = tuple(scale * radius for radius in mesh.boundary.radii)
     return replace(
-        mesh, points=scale * mesh.points + centre, spheres=Spheres(tuple(centre.tolist()), radii)
+        mesh, points=scale * mesh.points + centre, boundary=Spheres(tuple(centre.tolist()), radii)
     )
 
 

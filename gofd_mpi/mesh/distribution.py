@@ -6,6 +6,7 @@ import numpy as np
 
 from gofd_mpi.compiled import geometry
 from gofd_mpi.compiled.grouping import sort_rows
+from gofd_mpi.mesh.boundary.patches import Patches
 from gofd_mpi.mesh.geometry import signed_measures
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.mesh.repair import CleanMesh
@@ -22,13 +23,15 @@ def distribute(comm: MPI.Comm, mesh: CleanMesh | None) -> LocalMesh:
     """Distribute rank 0's mesh over the ranks. The others pass None."""
     header = None
     if mesh:
-        header = (mesh.points.shape[1], len(mesh.points), mesh.embedding, list(mesh.fields))
-    dim, id_bound, embedding, names = comm.bcast(header)
+        patches = None if mesh.bulges is None else Patches.over(mesh.points, mesh.bulges)
+        header = (mesh.points.shape, mesh.embedding, list(mesh.fields), patches)
+    (id_bound, dim), embedding, names, patches = comm.bcast(header)
     points = mesh.points if mesh else np.empty((0, dim))
     cells = mesh.cells if mesh else np.empty((0, dim + 1))
     fields = {name: mesh.fields[name] if mesh else np.empty(0) for name in names}
     whole = LocalMesh.of_arrays(comm, points, cells, embedding)
-    whole = replace(whole, id_bound=id_bound, fields=fields, spare=mesh.spare if mesh else None)
+    spare = mesh.spare if mesh else None
+    whole = replace(whole, id_bound=id_bound, fields=fields, spare=spare, boundary=patches)
     return find_boundary(rebalance(whole.select_cells(np.arange(len(cells)))))
 
 

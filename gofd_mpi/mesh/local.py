@@ -10,9 +10,10 @@ import numpy as np
 
 from gofd_mpi.common.rows import unique_rows
 from gofd_mpi.compiled import geometry, grouping
+from gofd_mpi.mesh.boundary.base import TrueBoundary
+from gofd_mpi.mesh.boundary.spheres import Spheres
 from gofd_mpi.mesh.geometry import packed, signed_measures
 from gofd_mpi.mesh.repair import Embedding, SpareVertices
-from gofd_mpi.mesh.spheres import Spheres
 from gofd_mpi.parallel.collective import collective, global_max, global_min, global_sum
 from gofd_mpi.parallel.routing import Rendezvous, Route
 from gofd_mpi.parallel.runtime import MPI
@@ -57,8 +58,8 @@ class LocalMesh:
         Piecewise linear data, which refinement and redistribution carry along.
     spare : SpareVertices or None
         The input's vertices that no cell uses. Only rank 0 has them.
-    spheres : Spheres or None
-        The exact boundary of a round shape, onto which refinement snaps new vertices.
+    boundary : TrueBoundary or None
+        Refinement snaps new vertices onto it. Without one, the mesh stands for its own polygon.
     """
 
     comm: MPI.Comm
@@ -71,7 +72,7 @@ class LocalMesh:
     embedding: Embedding
     fields: dict[str, np.ndarray] = field(default_factory=dict)
     spare: SpareVertices | None = None
-    spheres: Spheres | None = None
+    boundary: TrueBoundary | None = None
     history: History = field(default_factory=History)
 
     def __post_init__(self) -> None:
@@ -96,7 +97,13 @@ class LocalMesh:
 
     @property
     def is_unit_ball(self) -> bool:
-        return self.spheres == Spheres.unit(self.dim)
+        return self.boundary == Spheres.unit(self.dim)
+
+    @property
+    def curved_boundary(self) -> TrueBoundary | None:
+        """The true boundary, if the facets are not the whole of it."""
+        is_curved = self.dim > 1 and self.boundary and not self.boundary.is_flat
+        return self.boundary if is_curved else None
 
     @cached_property
     def num_cells(self) -> int:

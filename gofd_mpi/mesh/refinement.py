@@ -12,6 +12,7 @@ from gofd_mpi.common.rows import sorted_rows, unique_rows
 from gofd_mpi.mesh.distribution import rebalance
 from gofd_mpi.mesh.geometry import corner_chunks
 from gofd_mpi.mesh.local import LocalMesh
+from gofd_mpi.mesh.snapping import snapped
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.memory import MemoryLimit
 from gofd_mpi.parallel.routing import Rendezvous
@@ -38,12 +39,24 @@ def require_memory(limit: MemoryLimit, dim: int, cells: float, ranks: int) -> No
 
 @collective
 def refine(mesh: LocalMesh, divisions: int = 2) -> LocalMesh:
-    """Cut every edge into `divisions` equal pieces. Existing vertices keep their ids."""
-    fine = subdivide(rebalance(mesh), divisions, range(divisions**mesh.dim))
-    if fine.spheres:
-        moved = fine.on_boundary & (fine.ids >= mesh.id_bound)
-        fine.points[moved] = fine.spheres.project(fine.points[moved])
-    return fine
+    """Cut every edge into `divisions` equal pieces, and follow the true boundary.
+
+    Existing vertices keep their ids.
+    """
+    mesh = rebalance(mesh)
+    fine, parents, weights = _subdivide(mesh, divisions, range(divisions**mesh.dim), blend_linearly)
+    boundary = mesh.curved_boundary
+    if not boundary:
+        return fine
+    new = np.flatnonzero(fine.on_boundary & (fine.ids >= mesh.id_bound))
+    parents = parents[new]
+    weights = weights[new]
+    dents = np.zeros(fine.points.shape)
+    old_dents = boundary.offsets_of_vertices(mesh.ids, mesh.points, mesh.on_boundary)
+    dents[new] = blend_linearly(old_dents, parents, weights)
+    boundary = boundary.with_vertices(mesh.comm, fine.ids[new], mesh.ids[parents], weights)
+    fine = replace(fine, boundary=boundary)
+    return replace(fine, points=snapped(fine, mesh.id_bound, dents))
 
 
 def blend_linearly(values: np.ndarray, parents: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -59,6 +72,13 @@ def subdivide(
     mesh: LocalMesh, divisions: int, children: range, place: Blend = blend_linearly
 ) -> LocalMesh:
     """Subdivide this rank's cells, and keep the given range of each one's divisions^d children."""
+    return _subdivide(mesh, divisions, children, place)[0]
+
+
+def _subdivide(
+    mesh: LocalMesh, divisions: int, children: range, place: Blend
+) -> tuple[LocalMesh, np.ndarray, np.ndarray]:
+    """Return the fine mesh, and the parents and weights of which its vertices are the `Blend`."""
     mesh = _with_shortest_diagonals(mesh)
     lattice, template = _template(mesh.dim, divisions, children)
     lattice_ids, id_bound = _number_lattice(mesh, lattice, divisions)
@@ -81,7 +101,7 @@ def subdivide(
         exposed=_inherited_facets(lattice, template)[mesh.exposed].ravel(),
         fields={name: blend_linearly(f, parents, weights) for name, f in mesh.fields.items()},
     )
-    return fine.with_boundary_vertices()
+    return fine.with_boundary_vertices(), parents, weights
 
 
 def _with_shortest_diagonals(mesh: LocalMesh) -> LocalMesh:

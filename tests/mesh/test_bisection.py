@@ -9,11 +9,11 @@ from scipy.spatial import Delaunay
 import gofd_mpi as gofd
 from gofd_mpi.errors import InputError, MeshError
 from gofd_mpi.mesh.bisection import bisect
+from gofd_mpi.mesh.boundary.spheres import Spheres
 from gofd_mpi.mesh.distribution import find_boundary
 from gofd_mpi.mesh.geometry import qualities, signed_measures
 from gofd_mpi.mesh.local import History, LocalMesh
 from gofd_mpi.mesh.repair import Embedding
-from gofd_mpi.mesh.spheres import Spheres
 from gofd_mpi.parallel.runtime import MPI
 from tests.meshes import random_simplices
 
@@ -36,7 +36,7 @@ def thin_shelled_ball(dim):
     points /= np.linalg.norm(points, axis=1, keepdims=True)
     points[len(points) // 2 :] *= 1 - 10 ** rng.uniform(-3, 0, (len(points) - len(points) // 2, 1))
     return replace(
-        of_arrays(points, Delaunay(points).simplices), spheres=Spheres.unit(points.shape[1])
+        of_arrays(points, Delaunay(points).simplices), boundary=Spheres.unit(points.shape[1])
     )
 
 
@@ -46,7 +46,7 @@ def example(name):
     if name.startswith("shell"):
         return thin_shelled_ball(int(name[-1]))
     mesh = getattr(gofd.shapes, name)(h=0.5, comm=MPI.COMM_SELF)._local_mesh
-    return replace(of_arrays(mesh.points, mesh.cells), spheres=mesh.spheres)
+    return replace(of_arrays(mesh.points, mesh.cells), boundary=mesh.boundary)
 
 
 def around(mesh, vertex_id):
@@ -136,7 +136,7 @@ def test_flat_cells_at_the_sphere_are_not_inverted(dim):
 
 @pytest.mark.parametrize("name", ["disk", "ball", "lshape"])
 def test_rounding_breaks_no_ties(name):
-    mesh = replace(example(name), spheres=None)
+    mesh = replace(example(name), boundary=None)
     generations = np.random.default_rng(0).integers(0, 4, len(mesh.cells))
     moved = replace(mesh, points=0.037 * mesh.points + 1.1)
     assert np.array_equal(bisect(moved, generations).cells, bisect(mesh, generations).cells)

@@ -17,6 +17,7 @@ import numpy as np
 
 from gofd_mpi.common.messages import option
 from gofd_mpi.errors import InstallationError, MeshError, ResourceError
+from gofd_mpi.io.read.gmsh_boundary import record_boundary
 from gofd_mpi.io.read.isolation import isolated, limit, unlimit
 from gofd_mpi.io.read.msh import ENTITIES, in_vtk_order, require_top_cells
 from gofd_mpi.io.read.parsing import TRUNCATED, read_plain, unsupported
@@ -166,7 +167,7 @@ def mesh_cad(path: Path, h: float | None) -> RawMesh:
         if shells:
             _fill(gmsh, shells)
             gmsh.model.mesh.clear()
-            return _generate(gmsh, h, shells.measures)
+            return _with_boundary(gmsh, _generate(gmsh, h, shells.measures))
         dim = max((dim for dim, _ in occ.getEntities()), default=0)
         parts = occ.getEntities(dim)
         if len(parts) > 1 and dim:
@@ -174,7 +175,7 @@ def mesh_cad(path: Path, h: float | None) -> RawMesh:
             occ.fragment(parts, [])
         occ.synchronize()
         measures = {d: sum(abs(occ.getMass(*e)) for e in occ.getEntities(d)) for d in (1, 2, 3)}
-        return _generate(gmsh, h, measures)
+        return _with_boundary(gmsh, _generate(gmsh, h, measures))
 
 
 def _sew(gmsh: Any) -> Shells | None:
@@ -223,10 +224,18 @@ def mesh_script(path: Path, h: float | None) -> RawMesh:
         if h is None and dim > 0:
             if not len(gmsh.model.mesh.getElementTypes(dim)):
                 gmsh.model.mesh.generate(dim)
-            return _result(gmsh, dim, "Gmsh meshed the geometry with the sizes in the script.")
+            notice = "Gmsh meshed the geometry with the sizes in the script."
+            return _with_boundary(gmsh, _result(gmsh, dim, notice))
         gmsh.model.mesh.clear()
         box = np.sort(_extents(gmsh))[::-1] if dim > 0 else np.zeros(3)
-        return _generate(gmsh, h, {d: float(box[:d].prod()) for d in range(1, dim + 1)})
+        measures = {d: float(box[:d].prod()) for d in range(1, dim + 1)}
+        return _with_boundary(gmsh, _generate(gmsh, h, measures))
+
+
+def _with_boundary(gmsh: Any, mesh: RawMesh) -> RawMesh:
+    """Return the mesh of an exact geometry, with that geometry's curves and surfaces."""
+    mesh.bulges = record_boundary(gmsh, mesh.points)
+    return mesh
 
 
 def mesh_shells(shells: Shells, h: float | None) -> RawMesh:

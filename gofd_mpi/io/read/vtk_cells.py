@@ -25,6 +25,7 @@ _SIZES = {
 _TYPES = {code: (kind, size) for kind in _SIZES for code, size in _SIZES[kind].items()}
 #: The number of consecutive nodes that form a cell in a poly-line (4) and a triangle strip (6).
 _WINDOWS = {4: 2, 6: 3}
+_BEZIER = range(75, 82)
 #: These bits of vtkGhostType mark a cell as another piece's, as replaced by finer ones, or hidden.
 _ABSENT = 1 | 8 | 32
 
@@ -58,6 +59,7 @@ def mesh_of_cells(
             types = np.where(ghosts, 0, types)
     for code in np.unique(types[types != 0]).tolist():
         kind, expected = cell_type(code)
+        mesh.has_control_points |= code in _BEZIER
         for size in np.unique(sizes[types == code]).tolist():
             if expected not in (0, size):
                 raise MeshError(f"{TRUNCATED}: a {kind} has {size} nodes instead of {expected}")

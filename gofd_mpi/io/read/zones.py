@@ -33,6 +33,7 @@ def absorb(mesh: RawMesh, zone: RawMesh) -> None:
     mesh.fields |= zone.fields
     mesh.notices += [notice for notice in zone.notices if notice not in mesh.notices]
     mesh.ignored |= zone.ignored
+    mesh.has_control_points |= zone.has_control_points
     mesh.blocks = mesh.blocks + [block for block in zone.blocks if not _holds(mesh, block[1])]
 
 

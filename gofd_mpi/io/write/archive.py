@@ -14,14 +14,16 @@ from gofd_mpi.io.write.containers import PARTS, Contents, read, write_npz, write
 from gofd_mpi.io.write.datasets import Rows, mesh_rows
 from gofd_mpi.io.write.destination import PathLike, as_path, check_destination
 from gofd_mpi.io.write.metadata import Metadata
+from gofd_mpi.mesh.boundary.base import TrueBoundary
+from gofd_mpi.mesh.boundary.patches import Patches
+from gofd_mpi.mesh.boundary.spheres import Spheres
 from gofd_mpi.mesh.distribution import find_boundary, oriented_cells, rebalance
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.mesh.repair import Embedding, SpareVertices
 from gofd_mpi.mesh.repair.cleaning import NO_UNUSED_VERTICES
-from gofd_mpi.mesh.spheres import Spheres
 from gofd_mpi.mesh.weight import Weight
-from gofd_mpi.parallel.collective import collective, fail_together, global_any, on_root
+from gofd_mpi.parallel.collective import collective, fail_together, global_any, on_root, share
 from gofd_mpi.parallel.routing import Route, gather_rows
 from gofd_mpi.parallel.runtime import MPI
 
@@ -29,6 +31,7 @@ Arrays = dict[str, np.ndarray]
 
 _FIELD = "field_"
 _EXTRA = "extra_"
+_PATCH = "patch_"
 
 
 @collective
@@ -68,8 +71,13 @@ def save(
         "origin": mesh.embedding.origin,
         "axes": mesh.embedding.axes,
         "is_unit_ball": mesh.is_unit_ball,
-        **({"spheres": np.concatenate(mesh.spheres)} if mesh.spheres else {}),
     }
+    if isinstance(mesh.boundary, Spheres):
+        small["spheres"] = np.array([*mesh.boundary.centre, *mesh.boundary.radii])
+    elif isinstance(mesh.boundary, Patches):
+        for name, array in mesh.boundary.arrays().items():
+            own = share(len(array), comm)
+            large[_PATCH + name] = Rows(array[own.start : own.stop], own.start, len(array))
     if path.suffix.lower() == PARTS:  # Finding the boundary again would take most of the memory.
         large["exposed"] = replace(cells, values=_exposed_once_oriented(mesh))
         return write_parts(comm, path, small, large)
@@ -86,12 +94,13 @@ def load(comm: MPI.Comm, path: PathLike) -> tuple[MeshFunction, dict[str, Any], 
     try:
         contents = read(comm, on_root(comm, lambda: as_path(path)))
         mesh = _mesh(comm, contents)
-        exponent, spheres, metadata = _scalars(contents, mesh.dim)
+        exponent, metadata = _scalars(contents)
+        boundary = _boundary(contents, mesh)
     except InputError as error:
         raise InputError(f"cannot load {path}: {error}") from None
     weight = Weight.of_saved(mesh.fields, exponent)
     extra = {name: contents.large[_EXTRA + name].values for name in _names(contents, _EXTRA)}
-    return MeshFunction(replace(mesh, spheres=spheres), weight), metadata, extra
+    return MeshFunction(replace(mesh, boundary=boundary), weight), metadata, extra
 
 
 def _mesh(comm: MPI.Comm, contents: Contents) -> LocalMesh:
@@ -153,20 +162,28 @@ def _exposed_once_oriented(mesh: LocalMesh) -> np.ndarray:
     return np.where(is_swapped & (bits & 1 != bits >> 1 & 1), bits ^ 3, bits)
 
 
-def _scalars(contents: Contents, dim: int) -> tuple[float, Spheres | None, dict[str, Any]]:
+def _scalars(contents: Contents) -> tuple[float, dict[str, Any]]:
     text = str(_array(contents, "metadata", "U"))
     try:
         metadata = {**json.loads(text)}
     except (TypeError, ValueError):
         raise InputError("its metadata is not a JSON object") from None
-    exponent = arguments.fractional_order(float(_array(contents, "s", "f")))
-    spheres = Spheres.unit(dim) if _array(contents, "is_unit_ball", "b") else None
+    return arguments.fractional_order(float(_array(contents, "s", "f"))), metadata
+
+
+def _boundary(contents: Contents, mesh: LocalMesh) -> TrueBoundary | None:
+    dim = mesh.dim
+    is_unit_ball = _array(contents, "is_unit_ball", "b")
     if "spheres" in contents.small:
         numbers = tuple(_array(contents, "spheres", "f", None).tolist())
         if len(numbers) <= dim:
             raise InputError("its array spheres has the wrong type or shape")
-        spheres = Spheres(numbers[:dim], numbers[dim:])
-    return exponent, spheres, metadata
+        return Spheres(numbers[:dim], numbers[dim:])
+    if names := _names(contents, _PATCH):
+        parts = mesh.comm.allgather([contents.large[_PATCH + name].values for name in names])
+        arrays = dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+        return Patches.of_arrays(arrays, dim, mesh.id_bound)
+    return Spheres.unit(dim) if is_unit_ball else None
 
 
 def _array(contents: Contents, name: str, kind: str, *shape: int | None) -> np.ndarray:

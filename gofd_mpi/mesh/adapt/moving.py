@@ -13,6 +13,7 @@ from gofd_mpi.mesh.function import Probe
 from gofd_mpi.mesh.geometry import heights, scaled_gradients
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.mesh.repair import SpareVertices
+from gofd_mpi.mesh.sliding import RESOLUTION, free_directions
 from gofd_mpi.parallel.collective import collective, global_min, global_sum
 from gofd_mpi.parallel.log import say
 from gofd_mpi.parallel.routing import gather_rows
@@ -34,13 +35,6 @@ _FLOOR_MARGIN = 1.001
 # steep that steps must be short; if larger, more of the mesh cannot move.
 _HELD_BELOW = 1.02
 
-# The next four decide which boundary vertices may slide. If too large, sliding changes the domain;
-# if too small, rounding fixes vertices on flat faces.
-_RESOLUTION = 1e-12  # Smaller angles and relative lengths count as rounding errors.
-_ROUNDING = 1e-14  # The relative error assumed in a coordinate.
-_FLAT_SPREAD = 1e-8  # A direction e is free if Σ (n · e)² over the facets' normals is below this.
-_FOLD_GROWTH = 1e-4  # A vertex is fixed if sliding changes its facets' area at this relative rate.
-
 # Boundary values are extrapolated from this fraction of the way to a cell's centre. If smaller,
 # rounding can put the point outside; if larger, it can lie in another cell of the old mesh.
 _INSET = 1e-3
@@ -58,7 +52,7 @@ def adapt(mesh: LocalMesh, beta: float, min_height: float | None) -> LocalMesh:
     projectors = free_directions(mesh)
     floor = _default_floor(reference) if min_height is None else min_height / radius
     # Rounding to the mesh's own coordinates must neither invert a cell nor take it below the floor.
-    floor = _FLOOR_MARGIN * max(floor, _RESOLUTION * np.abs(mesh.bounds).max() / radius)
+    floor = _FLOOR_MARGIN * max(floor, RESOLUTION * np.abs(mesh.bounds).max() / radius)
     if min_height is None:
         floors = np.minimum(floor, old_heights / 2)
     else:
@@ -124,45 +118,6 @@ def _step_length(
             return length
         length /= 2
     return 0
-
-
-@collective
-def free_directions(mesh: LocalMesh) -> np.ndarray:
-    """Return an (n, d, d) orthogonal projector for each vertex.
-
-    It is the identity inside, projects onto a flat face or a straight edge, and is zero elsewhere.
-    """
-    dim = mesh.dim
-    copies = mesh.vertex_copies()
-    # There is one entry for each vertex of each boundary facet.
-    opposite, corner = np.nonzero(~np.eye(dim + 1, dtype=bool))
-    cell, pair = np.nonzero((mesh.exposed[:, None] >> opposite) & 1)
-    vertex = mesh.cells[cell, corner[pair]]
-    entry = np.arange(len(cell))
-    gradients, determinants = scaled_gradients(mesh.points[mesh.cells[cell]].T)
-    normals = gradients[:, opposite[pair], entry].T
-    areas = np.linalg.norm(normals, axis=1, keepdims=True)
-    normals = normals / areas
-    slopes = (gradients[:, corner[pair], entry] / determinants).T
-
-    def total(values: np.ndarray) -> np.ndarray:
-        sums = np.zeros((len(mesh.points), *values.shape[1:]))
-        np.add.at(sums, vertex, values)
-        return copies.sum(sums)
-
-    spread, axes = np.linalg.eigh(total(normals[:, :, None] * normals[:, None]))
-    projectors = (axes * (spread < _FLAT_SPREAD)[:, None]) @ axes.transpose(0, 2, 1)
-
-    # The eigenvalues are squares of angles, too coarse to tell a flat face from a nearly flat one.
-    tilts = np.linalg.norm(np.einsum("nij,nj->ni", projectors[vertex], normals), axis=1)
-    steepness = np.linalg.norm(slopes, axis=1)
-    rounding = _RESOLUTION + _ROUNDING * abs(mesh.points[vertex]).max(axis=1) * steepness
-    is_curved = total(tilts > rounding) > 0
-    # At the tip of a slit the facets are parallel too, but sliding would change their total area.
-    growth = np.einsum("nij,nj->ni", projectors, total(areas * slopes))
-    is_slit_tip = np.linalg.norm(growth, axis=1) > _FOLD_GROWTH * total(areas[:, 0] * steepness)
-    projectors[is_curved | is_slit_tip] = 0
-    return projectors
 
 
 @collective

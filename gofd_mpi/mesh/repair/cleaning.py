@@ -6,7 +6,9 @@ from string import digits
 import numpy as np
 
 from gofd_mpi.errors import MeshError
+from gofd_mpi.mesh.boundary.bulges import Bulges
 from gofd_mpi.mesh.repair.cells import Block, Flaw, are_flat, duplicates, top_corners
+from gofd_mpi.mesh.repair.curvature import boundary_bulges
 from gofd_mpi.mesh.repair.embedding import Embedding, flatten, rounding_error
 from gofd_mpi.mesh.repair.merging import Precision, representatives
 from gofd_mpi.mesh.repair.notices import (
@@ -68,6 +70,8 @@ class CleanMesh:
     fields : dict of (n,) arrays of float64
     notices : list of str
         Each is a sentence about one change.
+    bulges : list of Bulges, or None
+        The curved parts of the true boundary, if that is known.
     """
 
     points: np.ndarray
@@ -76,6 +80,7 @@ class CleanMesh:
     embedding: Embedding
     spare: SpareVertices
     notices: list[str] = field(default_factory=list)
+    bulges: list[Bulges] | None = None
 
 
 #: Within these bounds, sixth powers of lengths neither overflow nor underflow in double precision.
@@ -115,7 +120,10 @@ def clean(raw: RawMesh) -> CleanMesh:
     spare = _unused_vertices(file_points, cells, parents, merged_into)
     notices += of_unused_vertices(np.count_nonzero(spare.parents[:, 0] < 0))
     fields = {name: np.asarray(values, float) for name, values in raw.fields.items()}
-    return CleanMesh(points, cells, fields, embedding, spare, notices)
+    bulges = boundary_bulges(raw, embedding, cells, merged_into)
+    if bulges and not raw.bulges:
+        notices.append("Refinement follows the curved boundary of the higher-order cells.")
+    return CleanMesh(points, cells, fields, embedding, spare, notices, bulges)
 
 
 def _are_used(blocks: list[np.ndarray], count: int) -> np.ndarray:

@@ -41,3 +41,5 @@ FACES = _parts(
     wedge="021 345 0143 1254 2035",
     hexahedron="0321 4567 0154 1265 2376 3047",
 )
+#: The triangles into which either diagonal cuts a quadrilateral.
+QUAD_HALVES = [[0, 1, 2], [0, 2, 3], [1, 2, 3], [1, 3, 0]]

@@ -9,8 +9,10 @@ import numpy as np
 
 from gofd_mpi.common.rows import padded
 from gofd_mpi.errors import MeshError
+from gofd_mpi.mesh.boundary.bulges import Bulges
 from gofd_mpi.mesh.repair.embedding import flatten
 from gofd_mpi.mesh.repair.families import EDGES, FAMILIES
+from gofd_mpi.mesh.repair.node_layout import BULGE, SAMPLE
 
 Blocks = list[tuple[str, np.ndarray]]
 
@@ -22,11 +24,6 @@ SOLIDS |= dict.fromkeys((8, 20, 27), "hexahedron")
 #: Arrays of cells may have these numbers of columns, by the dimension of the points.
 _KINDS = {1: LINES, 2: {2: "line", **SURFACES}, 3: {2: "line", 3: "triangle"}}
 _KINDS[3] |= {nodes: SOLIDS[nodes] for nodes in (4, 5, 6, 8, 10, 20, 27)}
-# The number of cells whose node order is checked. Too few may be atypical, and more cost time.
-_SAMPLE = 100
-# A mid-edge node lies within this fraction of the edge's length from its midpoint. That admits an
-# arc of 120°, which gives 0.29, and a quarter-point node. If larger, polygons pass as second-order.
-_BULGE = 0.3
 # Points are coplanar, so that four of them are a quadrilateral, if thickness / width is below this.
 # If larger, the tetrahedra of a thin plate are misread.
 _COPLANAR = 1e-12
@@ -48,6 +45,10 @@ class RawMesh:
         Each tells the user of something that the reader did.
     ignored : Counter of str
         Counts of what the reader left out, by nouns in the singular such as "SPRING1 element".
+    bulges : list of Bulges, or None
+        The curves and surfaces of the geometry that was meshed, if there was one.
+    has_control_points : bool
+        Whether the further nodes of higher-order cells may lie off them, as in Bézier cells.
     """
 
     points: np.ndarray
@@ -55,6 +56,8 @@ class RawMesh:
     fields: dict[str, np.ndarray] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
     ignored: Counter[str] = field(default_factory=Counter)
+    bulges: list[Bulges] | None = None
+    has_control_points: bool = False
 
 
 @dataclass
@@ -89,7 +92,9 @@ def join(pieces: Sequence[RawMesh]) -> RawMesh:
     fields = {name: np.concatenate([piece.fields[name] for piece in pieces]) for name in names}
     notices = list(dict.fromkeys(notice for piece in pieces for notice in piece.notices))
     ignored = sum((piece.ignored for piece in pieces), Counter[str]())
-    return RawMesh(np.concatenate(points), blocks, fields, notices, ignored)
+    mesh = RawMesh(np.concatenate(points), blocks, fields, notices, ignored)
+    mesh.has_control_points = any(piece.has_control_points for piece in pieces)
+    return mesh
 
 
 def scalar_fields(data: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
@@ -201,12 +206,12 @@ def _require_mid_edge_nodes(points: np.ndarray, family: str, cells: np.ndarray) 
     corners = FAMILIES[family][1]
     if cells.shape[1] == corners or cells.min() < 0 or cells.max() >= len(points):
         return
-    nodes = points[cells[:: len(cells) // _SAMPLE + 1]].astype(float)
+    nodes = points[cells[:: len(cells) // SAMPLE + 1]].astype(float)
     first = nodes[:, edges[:, 0]]
     second = nodes[:, edges[:, 1]]
     offsets = nodes[:, corners : corners + len(edges), None] - (first + second)[:, None] / 2
     distances = np.linalg.norm(offsets, axis=3).min(axis=1)
-    is_misplaced = (distances > _BULGE * np.linalg.norm(first - second, axis=2)).any(axis=1)
+    is_misplaced = (distances > BULGE * np.linalg.norm(first - second, axis=2)).any(axis=1)
     if is_misplaced.mean() >= 0.5:
         raise MeshError(
             f"a cell of {cells.shape[1]} nodes is a second-order {family}, with its {corners} "

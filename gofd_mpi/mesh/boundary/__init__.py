@@ -1,0 +1,1 @@
+"""The true boundary that a mesh's facets stand for, in its several kinds."""
