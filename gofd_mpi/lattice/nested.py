@@ -22,7 +22,7 @@ from scipy.sparse import csr_matrix
 
 from gofd_mpi.lattice.decomposition import Decomposition
 from gofd_mpi.lattice.grid import Window
-from gofd_mpi.lattice.kernels import Kernel
+from gofd_mpi.lattice.kernels.fourth_order import FourthOrderKernel
 from gofd_mpi.lattice.operator import Formula, UniformOperator
 from gofd_mpi.lattice.overlay import Block, Overlay, Patch
 from gofd_mpi.lattice.patch_operator import (
@@ -103,7 +103,8 @@ class NestedOperator:
         self._overlay = overlay
         self.operator = operator
         tiles = Tiles(self.comm, overlay.grid, decomposition)
-        self.base = UniformOperator(context, tiles, np.ones(tiles.shape, bool), operator, Kernel())
+        everywhere = np.ones(tiles.shape, bool)
+        self.base = UniformOperator(context, tiles, everywhere, operator, FourthOrderKernel())
         self.largest_diagonal = self.base.largest_diagonal * operator.rate(
             0.5 ** len(overlay.finer)
         )

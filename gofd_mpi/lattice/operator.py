@@ -14,7 +14,6 @@ import numpy as np
 
 from gofd_mpi.lattice.convolution import Convolution, periods_for, toeplitz_periods
 from gofd_mpi.lattice.kernels import Kernel
-from gofd_mpi.lattice.kernels.exact import heat_integral
 from gofd_mpi.lattice.redistribution import RedistributedConvolution, Redistribution
 from gofd_mpi.lattice.tiles import Tiles
 from gofd_mpi.lattice.transforms import fast_length
@@ -122,7 +121,7 @@ class UniformOperator:
             entries = self.kernel.slab(self.operator, shape, self.comm)
         elif self.kernel.name == "exact":
             offsets = list(map(range, *even.window))
-            entries = heat_integral(self.kernel.power_of(self.operator), offsets, max(shape))
+            entries = self.kernel.block(self.operator, offsets, max(shape))
         else:  # The paper's kernels come in slabs.
             slab = np.ascontiguousarray(self.kernel.slab(self.operator, shape, self.comm))
             with closing(Tiles(self.comm, self.grid).links_to(even.window.indices())) as links:

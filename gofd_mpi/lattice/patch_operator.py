@@ -1,13 +1,14 @@
 """What one box does on its own: transfers to and from the level below, and products by FFT."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import fft
 
 from gofd_mpi.compiled import transfers
 from gofd_mpi.lattice.grid import Window
-from gofd_mpi.lattice.kernels import Kernel
+from gofd_mpi.lattice.kernels import fourth_order
 from gofd_mpi.lattice.overlay import footprint
 from gofd_mpi.mesh.geometry import chunks
 from gofd_mpi.operators.base import Operator
@@ -133,7 +134,7 @@ class LatticeFilters:
         key = False, periods
         if key not in self._filters:
             self._filters[key] = Filter.of_symbol(
-                lambda xi: self._operator.symbol(laplacian_symbol(xi)), periods
+                partial(fourth_order.symbol, self._operator), periods
             )
         return self._filters[key]
 
@@ -144,7 +145,8 @@ class LatticeFilters:
         if key not in self._filters:
             needed = np.array(periods) // 2 + 1
             if (needed > self._entries.shape).any():
-                self._entries = Kernel().slab(self._operator, needed.tolist(), MPI.COMM_SELF)
+                kernel = fourth_order.FourthOrderKernel()
+                self._entries = kernel.slab(self._operator, needed.tolist(), MPI.COMM_SELF)
             octant = fft.dctn(self._entries[tuple(map(slice, needed))], 1)
             unfolded = np.pad(octant, [(0, n - 2) for n in needed[:-1]] + [(0, 0)], "reflect")
             self._filters[key] = Filter(periods, unfolded)

@@ -1,7 +1,6 @@
 """Choose the levels of an overlay, and their boxes, for the spacing that each vertex asks for."""
 
 import math
-from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
@@ -15,7 +14,6 @@ from gofd_mpi.lattice.grid import Box, Grid, Window
 from gofd_mpi.lattice.overlay import Level, Overlay, Patch, footprint, meetings
 from gofd_mpi.mesh.geometry import chunks
 from gofd_mpi.mesh.local import LocalMesh
-from gofd_mpi.operators.base import Operator
 from gofd_mpi.parallel.collective import (
     collective,
     global_max,
@@ -39,19 +37,12 @@ _MAX_BLOCKS = 2**17  # Every rank covers all flags, so beyond this number the bl
 _MAX_DIVISIONS = 32
 _POINTS_AT_ONCE = 2**17  # Larger batches of flags cost memory, and smaller ones more merges.
 
-# The width W of a ramp in points, by dimension, for operators of up to each order and beyond. It
-# leaves an error of order h/W, which grows with the order, and wider ramps enlarge every box. These
-# are fitted by hand, so that the peaks of scripts/benchmark_levels.py keep second order.
-_RAMPS = {1: (64, 64, 64), 2: (8, 16, 24), 3: (8, 12, 16)}
-_ORDERS_OF_RAMPS = (1.0, 1.5)
-# On plateaus wider than this many points the ramp grows in proportion, by at most the given factor.
-_PLATEAU_FOR_RAMP = 96
-_MAX_RAMP_GROWTH = 6
-
-
-def ramp_points(dim: int, operator: Operator) -> int:
-    """Return over how many points the bump of a small box rises."""
-    return _RAMPS[dim][bisect_left(_ORDERS_OF_RAMPS, operator.order)]
+# The minimum width of a ramp in points, by dimension. Narrower ones spoil a peak for s near 1, and
+# wider ones enlarge every small box. No width depends on s, since u would jump where it changes.
+_MIN_RAMP = {1: 64, 2: 16, 3: 8}
+# Around a region n points across, a ramp has this multiple of √n points. With less, one along the
+# boundary errs by more than the mesh; more only costs points.
+_RAMP_PER_ROOT = 1.25
 
 
 @dataclass(frozen=True)
@@ -80,11 +71,10 @@ class Ladder:
         The last rung whose points the coordinates can still tell apart.
     """
 
-    def __init__(self, mesh: LocalMesh, wanted: np.ndarray, box: Box, ramp: int) -> None:
+    def __init__(self, mesh: LocalMesh, wanted: np.ndarray, box: Box) -> None:
         self.comm = mesh.comm
         self._mesh = mesh
         self._axes = box.axes
-        self._ramp = ramp
         median = global_quantile(mesh.comm, wanted[mesh.vertex_copies().is_first()], 0.5)
         # If slightly finer lattices spare the few smallest cells a level of their own, take those.
         snug = 0.999 * TOLERANCE * global_min(mesh.comm, wanted)
@@ -113,7 +103,6 @@ class Ladder:
         rungs: list[Rung] = []
         totals = []
         boxes_cost = 0.0
-        ramp = self._ramp
         footprints: list[Window] = []
         while True:
             number = finest - len(rungs)
@@ -127,8 +116,7 @@ class Ladder:
             if len(totals) == max_levels or lower_bound >= min(0.8 * min(totals), max_points):
                 rungs = [*rungs, Rung(number, whole)][: int(np.argmin(totals)) + 1]
                 return rungs if min(totals) <= max_points else []
-            level = self._level(number, footprints, ramp)
-            ramp = level.ramp
+            level = self._level(number, footprints)
             rungs.append(Rung(number, whole, level))
             boxes_cost += rungs[-1].cost
             footprints = [footprint(patch.window) for patch in level.patches]
@@ -147,11 +135,8 @@ class Ladder:
             levels.append(Level(patches, level.ramp))
         return Overlay(grid, levels)
 
-    def _level(self, number: int, footprints: list[Window], ramp: int) -> Level:
-        """Return boxes whose plateaus hold the footprints, and the cells that ask for this rung.
-
-        Their ramps are no narrower than those of the finer level, `ramp`.
-        """
+    def _level(self, number: int, footprints: list[Window]) -> Level:
+        """Return boxes whose plateaus hold the footprints, and the cells that ask for this rung."""
         scale = 2.0**number
         blocks = _Blocks(self._mesh.dim)
         for points in self._flagged_points(number):
@@ -165,9 +150,7 @@ class Ladder:
             for first, stop in footprints
         ]
         blocks.add(np.concatenate([blocks.indices[:0], *inner]), blocks.width)
-        first, last = np.transpose(cover(blocks.indices, blocks.width, ramp), (1, 0, 2))
-        growth = np.median((last - first).min(axis=1)) / max(_PLATEAU_FOR_RAMP, 4 * self._ramp)
-        ramp = max(ramp, int(self._ramp * min(growth, _MAX_RAMP_GROWTH)))
+        first, last, ramp = _plateaus(blocks)
         first = first - ramp + 1
         last = last + ramp - 1
 
@@ -220,6 +203,33 @@ class _Blocks:
         while len(self.indices) > _MAX_BLOCKS:
             self.indices = _distinct(self.indices // 2)
             self.width *= 2
+
+
+def _plateaus(blocks: _Blocks) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return the (k, d) first and last corners of boxes around the blocks, and their ramp.
+
+    A ramp of W points leaves an error of order h/W³ along the boundary. If W grows like h^(−1/2),
+    that falls faster than the mesh's h², and so does the ramps' share of the points.
+    """
+    narrowest = _MIN_RAMP[blocks.indices.shape[1]]
+    first, last = np.transpose(cover(blocks.indices, blocks.width, narrowest), (1, 0, 2))
+    ramp = int(_RAMP_PER_ROOT * math.sqrt(_region_size(first, last, narrowest)))
+    if ramp <= narrowest:
+        return first, last, narrowest
+    first, last = np.transpose(cover(blocks.indices, blocks.width, ramp), (1, 0, 2))
+    return first, last, ramp
+
+
+def _region_size(first: np.ndarray, last: np.ndarray, gap: int) -> float:
+    """Return the side of a cube as large as the region that holds a typical point of the boxes.
+
+    Boxes that are at most `gap` apart belong to one region.
+    """
+    regions = np.arange(len(first))
+    for _, neighbours in meetings(first.T, last.T, first - gap, last + gap):
+        regions[np.isin(regions, regions[neighbours])] = regions[neighbours].min()
+    volumes = np.bincount(regions, np.prod(last - first, axis=1, dtype=float))
+    return float(np.average(volumes ** (1 / first.shape[1]), weights=volumes))
 
 
 def _barycentric_lattice(dim: int, divisions: int) -> np.ndarray:

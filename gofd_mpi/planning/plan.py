@@ -22,7 +22,7 @@ from gofd_mpi.planning.balance import samples_by_cell
 from gofd_mpi.planning.budget import Budget
 from gofd_mpi.planning.demand import SPACING, asking_for, spacings_by_cells
 from gofd_mpi.planning.footprint import PLAIN, Footprint
-from gofd_mpi.planning.levels import MAX_HALVINGS, Ladder, ramp_points
+from gofd_mpi.planning.levels import MAX_HALVINGS, Ladder
 from gofd_mpi.planning.needs import Needs
 from gofd_mpi.planning.options import Options
 from gofd_mpi.planning.spacing import POINTS_PER_VERTEX, GridRange, grid_range
@@ -178,8 +178,7 @@ def _finest_levels(plan: Plan, must_fit: bool) -> tuple[Overlay | None, str | No
     mesh = plan.mesh
     budget = plan.budget
     max_levels = budget.options.max_levels
-    ramp = ramp_points(mesh.dim, budget.needs.operator)
-    ladder = Ladder(mesh, mesh.fields[SPACING], plan.grids.rotated_box, ramp)
+    ladder = Ladder(mesh, mesh.fields[SPACING], plan.grids.rotated_box)
     unasked = _MAX_POINTS + _MAX_POINTS_PER_VERTEX * plan.grids.mesh.num_vertices
     max_points = min(math.inf if max_levels else unasked, budget.max_points)
     max_bytes = max(_MAX_BYTES, _MAX_BYTES_PER_VERTEX * plan.grids.input_id_bound)

@@ -228,7 +228,7 @@ def test_heat_spreads_a_narrow_peak_as_the_poisson_kernel_does(shared_path):
     run = {"u0": profile(1e-3), "time_tol": 1e-4, "checkpoint": state}
     gofd.heat(mesh, 0.5, t_end=4e-4, **run)
     u = gofd.heat(mesh, 0.5, t_end=1e-3, resume=True, **run)
-    assert (u.report.levels > 8, u.report.notices) == (True, [])
+    assert (u.report.levels > 7, u.report.notices) == (True, [])
     assert relative_error(u, profile(2e-3)) < 0.02
     assert u.integral() == pytest.approx(2 * math.pi, rel=0.01, abs=0)
 

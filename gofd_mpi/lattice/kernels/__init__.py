@@ -62,14 +62,14 @@ class Kernel:
 
         All ranks of `comm` must make this call.
         """
-        s = self.power_of(operator)
         if self.name == "exact":
-            from gofd_mpi.lattice.kernels import exact
+            from gofd_mpi.parallel.collective import share
 
-            return exact.slab(s, shape, comm)
+            return self.block(operator, [share(shape[0], comm), *map(range, shape[1:])], max(shape))
 
         from gofd_mpi.lattice.kernels import quadrature, spectral
 
+        s = self.power_of(operator)
         if self.name == "spectral":
             return spectral.slab(s, shape, self.gauss_points, comm)
         points = axis_points(self.name, self.points, shape)
@@ -77,6 +77,15 @@ class Kernel:
         if self.name == "modified-spectral":
             values += spectral.slab(s, shape, self.gauss_points, comm)
         return values
+
+    def block(self, operator: Operator, offsets: Sequence[range], reach: int) -> np.ndarray:
+        """Return the exact kernel on one range of offsets per axis. All are below `reach`."""
+        from gofd_mpi.lattice.kernels import exact
+
+        s = self.power_of(operator)
+        if len(offsets) == 1:
+            return exact.closed_form(s, offsets[0])
+        return exact.heat_integral(s, offsets, reach)
 
     def power_of(self, operator: Operator) -> float:
         """Return the power s of the Laplacian that an operator is, and refuse any other."""

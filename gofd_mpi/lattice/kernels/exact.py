@@ -11,9 +11,6 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import Polynomial, polynomial
 
-from gofd_mpi.parallel.collective import share
-from gofd_mpi.parallel.runtime import MPI
-
 # The target accuracy is e^−36, the rounding error of a double.
 _LOG_ACCURACY = 36
 # The step in ln t. The rule's error is about e^(−π²/step), so a smaller step only adds terms.
@@ -37,16 +34,8 @@ _SERIES_TERMS = 60
 _LOG_NEGLIGIBLE = -160
 
 
-def slab(s: float, shape: Sequence[int], comm: MPI.Comm) -> np.ndarray:
-    """Return this rank's rows of T."""
-    rows = share(shape[0], comm)
-    if len(shape) == 1:
-        return closed_form(s, rows)
-    return heat_integral(s, [rows, *map(range, shape[1:])], max(shape))
-
-
 def peak_bytes(shape: Sequence[int], ranks: int) -> float:
-    """Estimate a rank's peak memory during `slab`.
+    """Estimate a rank's peak memory while it computes its slab of T.
 
     The coefficients are allowances, not fitted to measurements.
     """
