@@ -28,6 +28,11 @@ NonlinearLike = str | Callable[..., Any] | None
 
 # N is searched for pulses in time at these values of u. Round values might be zeros of N.
 _PROBED_VALUES = (0.618, -1.382)
+# A formula of only these functions is spared the search for poles.
+_WITHOUT_POLES = (
+    *("add", "subtract", "multiply", "negative", "minimum", "maximum", "less", "greater"),
+    *("abs", "sign", "sqrt", "cbrt", "exp", "sin", "cos", "sinh", "cosh", "tanh", "arctan"),
+)
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,7 @@ class ExpressionTerm(NonlinearTerm):
         self, points: np.ndarray, start: np.ndarray, end: np.ndarray, t: float
     ) -> np.ndarray:
         """Mark the points at which interval arithmetic cannot bound N between two values."""
-        if self._is_polynomial or not len(points):
+        if self._has_no_pole or not len(points):
             return np.zeros(len(points), bool)
         lower = np.minimum(start, end)
         upper = np.maximum(start, end)
@@ -79,14 +84,8 @@ class ExpressionTerm(NonlinearTerm):
         return np.isfinite(Interval.of(enclosure).largest)
 
     @cached_property
-    def _is_polynomial(self) -> bool:
-        def is_polynomial_step(term: Term) -> bool:
-            if term.symbol == "power":
-                exponent = term.operands[1].value
-                return exponent is not None and exponent >= 0 and exponent.is_integer()
-            return not term.operands or term.symbol in ("add", "subtract", "multiply", "negative")
-
-        return all(map(is_polynomial_step, self._routine.terms))
+    def _has_no_pole(self) -> bool:
+        return all(map(_keeps_bounded, self._routine.terms))
 
     @cached_property
     def _routine(self) -> Routine:
@@ -141,6 +140,14 @@ def nonlinear_term(
     # A run in time has checkpoints, which must tell a callable from no term at all.
     function = UserFunction("nonlinear", given)
     return CallableTerm(function, timed and _takes_time(given), "a callable" if timed else None)
+
+
+def _keeps_bounded(term: Term) -> bool:
+    """Return whether this step of a formula is sure to be bounded if its operands are."""
+    if term.symbol in ("power", "divide"):
+        constant = term.operands[1].value
+        return constant is not None and (constant > 0 or term.symbol == "divide")
+    return not term.operands or term.symbol in _WITHOUT_POLES
 
 
 def _takes_time(function: Callable[..., Any]) -> bool:

@@ -177,6 +177,7 @@ def test_the_differences_of_a_callable_do_not_reach_across_its_pole(unit):
     [
         *(("tan(u)", lambda x, u: np.tan(u), f) for f in (10, 20, 50, 100)),
         ("u/(1 - u)", lambda x, u: u / (1 - u), 1e4),
+        ("u * (1 - u)^-1", lambda x, u: u / (1 - u), 1e3),
     ],
 )
 def test_a_callable_keeps_below_its_poles_as_an_expression_does(text, term, f):
