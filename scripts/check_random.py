@@ -11,6 +11,7 @@ import sys
 import time
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 from queue import SimpleQueue
 
 import numpy as np
@@ -50,7 +51,9 @@ def print_table(tallies: dict[str, Counter]) -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=seed_range, default="0:100", help="A:B without B, or A")
+    parser.add_argument(
+        "--seeds", type=seed_range, nargs="+", default=[range(100)], help="A:B without B, or A"
+    )
     parser.add_argument("--family", choices=FAMILIES, help="draw every seed from this family")
     parser.add_argument("--jobs", type=int, default=1, help="how many cases run at once")
     parser.add_argument("--timeout", type=float, default=60, help="the seconds for one case")
@@ -73,7 +76,7 @@ def main() -> int:
 
     tallies: dict[str, Counter] = defaultdict(Counter)
     with threadpool_limits(1), ThreadPoolExecutor(options.jobs) as pool:
-        for seed, family, case, outcome, seconds in pool.map(attempt, options.seeds):
+        for seed, family, case, outcome, seconds in pool.map(attempt, chain(*options.seeds)):
             verdict, reason = judge(case, outcome)
             warns = case.well_resolved and bool(outcome.warnings)
             tallies[family].update(["cases", verdict.value])

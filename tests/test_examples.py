@@ -76,23 +76,21 @@ DEBUGGING = {"GOFD_DEBUG": "1", "GOFD_DEBUG_SECONDS": "60"}
 
 IN_TURN = """
 import contextlib, os, runpy, sys
-from gofd_mpi.parallel.runtime import MPI
 
 for script, folder in zip(sys.argv[1::2], sys.argv[2::2]):
     os.chdir(folder)
-    with open("stdout", "a") as stdout, contextlib.redirect_stdout(stdout):
+    with open("stdout", "w") as stdout, contextlib.redirect_stdout(stdout):
         runpy.run_path(script, run_name="__main__")
-    MPI.COMM_WORLD.barrier()  # No call that rank 0 makes alone may match one of the next example.
 """
 
 
 @pytest.fixture(scope="module")
 def one_launch(tmp_path_factory):
-    """Run the examples in turn, each in its own folder. Return the run and the folders."""
+    """Run the examples on one rank, each in its own folder. Return the run and the folders."""
     names = [name for name in EXAMPLES if find_spec(EXPECTED[name][2] or "numpy")]
     folders = {name: tmp_path_factory.mktemp("example") for name in names}
     arguments = [path for name in names for path in (ROOT / "examples" / name, folders[name])]
-    return run_python("-c", IN_TURN, *arguments, ranks=2, env=DEBUGGING, timeout=900), folders
+    return run_python("-c", IN_TURN, *arguments, timeout=900), folders
 
 
 def check_example(name, folder, stdout, stderr):
@@ -114,7 +112,7 @@ def test_example_prints_its_number(name, one_launch):
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_example_prints_its_number_in_a_launch_of_its_own(name, tmp_path):
+def test_example_prints_its_number_on_two_ranks(name, tmp_path):
     pytest.importorskip(EXPECTED[name][2] or "numpy")
     run = run_python(ROOT / "examples" / name, ranks=2, cwd=tmp_path, env=DEBUGGING)
     assert run.returncode == 0, run.stderr

@@ -163,8 +163,14 @@ def test_a_worker_that_hangs_or_dies_is_replaced():
 
 
 @pytest.mark.slow
-def test_two_random_cases_of_each_family_pass():
-    seeds = f"0:{2 * len(FAMILIES)}"
-    command = [sys.executable, SCRIPTS / "check_random.py", "--seeds", seeds]
+@pytest.mark.parametrize(
+    "seeds",
+    [
+        f"0:7 8:31 32:{2 * len(FAMILIES) + 2}",
+        pytest.param("7 31", marks=pytest.mark.long),  # These take as long as all the others.
+    ],
+)
+def test_random_cases_of_each_family_pass(seeds):
+    command = [sys.executable, SCRIPTS / "check_random.py", "--seeds", *seeds.split()]
     result = subprocess.run(command, env=os.environ, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr

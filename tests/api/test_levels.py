@@ -65,7 +65,7 @@ def test_the_matrices_are_symmetric_and_definite(point, h, ratio, c, basis):
             assert np.linalg.eigvalsh(matrix).min() > 0
 
 
-@pytest.mark.parametrize("basis", BASES)
+@pytest.mark.parametrize("basis", ["weighted", pytest.param("linear", marks=pytest.mark.long)])
 @pytest.mark.parametrize("s", [pytest.param(0.25, marks=pytest.mark.long), 0.75])
 @pytest.mark.slow
 def test_levels_agree_with_one_grid_of_the_finest_spacing(s, basis):
@@ -93,10 +93,14 @@ def test_second_order_on_a_narrow_peak(s):
 
 @pytest.mark.slow
 @pytest.mark.mpi
-@pytest.mark.parametrize("basis", BASES)
 @pytest.mark.parametrize(
-    ("dim", "width", "k", "bound"),
-    [(1, 1e-6, 0.1, 2e-3), (2, 1e-3, 0.2, 7e-3), (3, 0.02, 0.3, 4e-2)],
+    ("dim", "width", "k", "bound", "basis"),
+    [
+        *((1, 1e-6, 0.1, 2e-3, basis) for basis in BASES),
+        *((2, 1e-3, 0.2, 7e-3, basis) for basis in BASES),
+        (3, 0.02, 0.3, 4e-2, "weighted"),
+        pytest.param(3, 0.02, 0.3, 4e-2, "linear", marks=pytest.mark.long),
+    ],
 )
 def test_a_peak_is_found_in_every_dimension(dim, width, k, bound, basis):
     assert peak_error(dim, width, k, 0.4, basis=basis) < bound
@@ -176,8 +180,15 @@ def test_any_grading_keeps_the_closed_form(angle, radius, decades, s):
 
 @pytest.mark.slow
 @pytest.mark.mpi
-@pytest.mark.parametrize("basis", BASES)
-@pytest.mark.parametrize("point", [(1.0,), (0.6, 0.8)], ids=str)
+@pytest.mark.parametrize(
+    ("point", "basis"),
+    [
+        *(((1.0,), basis) for basis in BASES),
+        ((0.6, 0.8), "weighted"),
+        pytest.param((0.6, 0.8), "linear", marks=pytest.mark.long),
+    ],
+    ids=str,
+)
 def test_reaction_and_exterior_data(point, basis):
     s, dim = 0.6, len(point)
     (f, inner), (g_source, g) = ball_mixed(dim, s), gaussian_peak(dim, s, 1.0)

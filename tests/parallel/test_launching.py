@@ -55,7 +55,9 @@ def serial_results():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [pytest.param(2, marks=pytest.mark.long), 3, 5])
+@pytest.mark.parametrize(
+    "ranks", [pytest.param(2, marks=pytest.mark.long), 3, pytest.param(5, marks=pytest.mark.long)]
+)
 def test_any_number_of_ranks_gives_the_one_rank_answer(serial_results, ranks):
     for name, (iterations, unknowns, *values) in results_on(ranks).items():
         serial_iterations, serial_unknowns, *expected = serial_results[name]

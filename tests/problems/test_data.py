@@ -89,7 +89,7 @@ def test_jumps_peaks_layers_and_poles_keep_their_mass(dim, s, f, expected):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("dim", "count"), [(1, 8), (2, 8), pytest.param(3, 3, marks=pytest.mark.slow)]
+    ("dim", "count"), [(1, 8), (2, 8), pytest.param(3, 3, marks=pytest.mark.long)]
 )
 def test_random_narrow_sources(dim, count):
     rng = np.random.default_rng(dim)

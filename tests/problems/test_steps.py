@@ -85,7 +85,7 @@ def test_a_stiff_reaction_does_not_loosen_the_steps():
 @pytest.mark.parametrize(
     ("term", "options"),
     [
-        ("sign(u)*abs(u)^0.5", {}),
+        pytest.param("sign(u)*abs(u)^0.5", {}, marks=pytest.mark.long),
         ("sqrt(u)", {"time_tol": 1e-4}),
         ("sign(u)*abs(u)^0.5 * (t < 2) - 9*u*(t > 2)", {"time_tol": 1e-3}),
     ],
