@@ -7,7 +7,7 @@ import numpy as np
 from gofd_mpi.common.messages import Concern, Diagnostic, option
 from gofd_mpi.equations.discrete import DiscreteEquation
 from gofd_mpi.parallel.algebra import PREFIX
-from gofd_mpi.parallel.collective import collective, global_max
+from gofd_mpi.parallel.collective import collective, global_any, global_max
 from gofd_mpi.parallel.runtime import PETSc
 from gofd_mpi.solvers.preconditioners.base import Preconditioner
 from gofd_mpi.solvers.user_options import apply_user_options
@@ -237,8 +237,23 @@ class Stepper:
             self._give_up_fixed_steps(option("nonlinear"))
             self._restart()
         elif not (is_vanishing and self._extinguish()):
-            is_soaring = scale.size > _SOARING * self._size_before_brief_steps > 0
-            raise stall(self._discrete, self.x, t, is_soaring, cause)
+            raise stall(self._discrete, self.x, t, self._is_soaring(), cause)
+
+    def _is_soaring(self) -> bool:
+        """Return whether the steps have become brief because u grows."""
+        if self._scale.size > _SOARING * self._size_before_brief_steps > 0:
+            return True
+        # The size hides a blow-up that starts from a large u, or lies beside a larger part of it.
+        # Its rate does not: N drives u outwards, faster and faster within a brief step.
+        nonlinearity = self._discrete.nonlinearity
+        if not nonlinearity:
+            return False
+        t = self.t
+        u = self._discrete.u(self.x)
+        with np.errstate(all="ignore"):
+            speeds = -np.sign(u) * nonlinearity.value(u, t)
+            is_fast = speeds * _BRIEF * t > abs(u)
+            return global_any(self.comm, is_fast & (-nonlinearity.slope(u, t) * _BRIEF * t > 1))
 
     def _extinguish(self) -> bool:
         """Set a negligible u to 0, unless a source is acting. Return whether u is now 0."""

@@ -195,3 +195,12 @@ def test_a_method_that_would_ignore_the_mass_is_refused():
 def test_the_command_prints_the_notices():
     flags = ["--s", 0.5, "--u0", BUMP, "--nonlinear", "sqrt(u)", "--t-end", 2, "--time-tol", 1e-3]
     assert "note: From t = 1.2" in run_gofd("heat", "interval", *flags).stderr
+
+
+@pytest.mark.long
+def test_a_blow_up_that_adds_little_to_a_large_u_is_named():
+    """f balances the diffusion, so at the centre u′ = 1000 exp(u − 80), which ends at t = 1e-3."""
+    mesh = gofd.shapes.interval(0.25)
+    with pytest.raises(gofd.ConvergenceError, match="blows up") as info:
+        gofd.heat(mesh, 0.5, f"80*{PROFILE}", 1, 80, nonlinear="-1e3*exp(u - 80)", time_tol=1e-3)
+    assert float(re.search(r"t = (\S+),", str(info.value))[1]) == pytest.approx(1e-3, rel=0.2)
