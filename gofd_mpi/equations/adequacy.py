@@ -28,6 +28,9 @@ _RESPONSE = 1.1
 #: fitted to the disk with a constant c and f, except for the first, which is extrapolated.
 _ORDERS = (0.2, 0.6, 1.0)
 _STRONG_REACTIONS = (2000, 160, 25)
+#: At this c h^α, half of what a boundary cell holds of the exterior data is error. It is fitted to
+#: the L² errors on the interval with constant c and data, for s from 0.03 to 0.9.
+_HALF_LOST = 25
 
 #: This gives the size of u that data of size 1 leave behind, from the decay rate of their waves.
 Response = Callable[[np.ndarray], np.ndarray]
@@ -187,14 +190,33 @@ def layer_warnings(
             discrete.nonlinearity.chord_at(centres, at_inner, at_outer, t),
         )
     strengths = slopes / operator.rate(_cell_sizes(discretisation, mesh, outer))
+    is_spoilt = discrete.equation.exterior and _exterior_layer_spoils(u, outer, strengths)
     jumps = abs(u.without_lift().at_vertices())[cells].max(axis=1)
     strengths *= jumps > _MIN_AT_LAYER * global_max(comm, abs(u.at_vertices()))
     worst = global_max(comm, strengths)
-    if worst <= _strong_reaction(operator.order):
+    if worst <= _strong_reaction(operator.order) and not is_spoilt:
         return ()
     place = worst_place(comm, strengths, centres)
     what = f"the boundary layer of the reaction near ({place}), where c h^(2s) is {worst:.3g}"
     return unresolved(f"{what}, so u may overshoot", discretisation)
+
+
+def _exterior_layer_spoils(u: MeshFunction, outer: np.ndarray, strengths: np.ndarray) -> bool:
+    """Return whether the `outer` cells let in so much of the exterior data that u is far off.
+
+    Across such a cell u falls like 1 − ξ^β, however thin the true layer is. As c h^α grows, all of
+    that is error, and it may outweigh a u that the reaction holds far below the data.
+    """
+    mesh = u.mesh
+    beta = u.weight.exponent or 1.0
+    sizes = abs(u.at_vertices())[mesh.cells[outer]]
+    on_boundary = mesh.on_boundary[mesh.cells[outer]]
+    falls = (sizes * on_boundary).max(axis=1) - (sizes * ~on_boundary).max(axis=1)
+    strengths = strengths.clip(0)
+    errors = falls.clip(0) * strengths / (strengths + _HALF_LOST) / (u.l2_distance() or 1.0)
+    mean_square = 2 * beta**2 / ((1 + beta) * (1 + 2 * beta))  # Of 1 − ξ^β on (0, 1).
+    squares = mean_square * mesh.cell_measures[outer] @ errors**2
+    return global_sum(mesh.comm, squares) > _MAX_ERROR**2
 
 
 @collective

@@ -82,3 +82,14 @@ def test_a_layer_that_only_the_boundary_values_make_steep():
 def test_the_image_of_a_peak_about_as_wide_as_a_cell(cells, count):
     u = f"exp(-((x + 0.046)/{0.01 * cells})^2)"
     assert len(gofd.apply(gofd.shapes.interval(0.01), 0.333, u).report.warnings) == count
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("s", "strength", "warns"),
+    [(0.07, 3, False), (0.07, 100, True), (0.5, 1, False), (0.5, 10, True)],
+)
+def test_a_thin_layer_under_exterior_data_gets_a_warning_if_it_spoils_u(s, strength, warns):
+    """The dense solver of the random cases finds L² errors of 2%, 86%, 2% and 46%."""
+    u = gofd.solve(gofd.shapes.interval(0.02), s, 0, c=strength / 0.02 ** (2 * s), exterior=1)
+    assert any("boundary layer of the reaction" in text for text in u.report.warnings) == warns
