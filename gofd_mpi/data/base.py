@@ -90,10 +90,6 @@ class Data(ABC):
         """Return what finds the pulses between time steps, unless the data are steady."""
         return None
 
-    def raised(self, power: float) -> "Data | None":
-        """Return |data|^power, or None if the data have no detail within cells to measure by it."""
-        return None
-
     def signature_values(self, mesh: LocalMesh) -> np.ndarray | None:
         """Return the values at the vertices by which a checkpoint knows data without a text."""
         return self.at_points(mesh.comm, mesh.points)

@@ -14,11 +14,12 @@ from gofd_mpi.parallel.runtime import PETSc
 
 
 class Detail(NamedTuple):
-    """What varies within single cells: its (n,) masses, with the cells' sizes and centres."""
+    """What varies within single cells: its (n,) masses, and their sizes, centres and vertices."""
 
     masses: np.ndarray
     sizes: np.ndarray
     centres: np.ndarray
+    vertices: np.ndarray
 
 
 class Features(NamedTuple):

@@ -148,15 +148,6 @@ class PointFunction(Data):
         values = partial(self, mesh.local.points[: mesh.owned][is_watched], finite=False)
         return SampledPulses(mesh.comm, values, t_end)
 
-    def raised(self, power: float) -> "PointFunction | None":
-        if self.constant is not None:
-            return None
-        if self.expression:
-            term = self.expression.term.apply("abs").apply("power", power)
-            expression = self.expression.part(term)
-            return PointFunction(self.name, expression, expression=expression)
-        return PointFunction(self.name, lambda x: abs(self(x, finite=False)) ** power)
-
     def signature_values(self, mesh: LocalMesh) -> None:
         return None
 

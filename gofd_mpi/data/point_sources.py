@@ -80,7 +80,7 @@ class PointSources(NamedTuple):
         )
         loads = np.bincount(vertices.ravel(), (hats * masses[:, None]).ravel(), len(local.points))
         sizes = (math.factorial(mesh.dim) * local.cell_measures[cells]) ** (1 / mesh.dim)
-        detail = Detail(abs(masses), sizes, self.points[is_own])
+        detail = Detail(abs(masses), sizes, self.points[is_own], vertices)
         return Density(np.zeros(samples.count), mesh.sum_to_owners(loads), detail)
 
 

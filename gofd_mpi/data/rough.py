@@ -91,16 +91,14 @@ def integration_warnings(name: str, error: float, mass: float) -> tuple[Diagnost
     return (Diagnostic(Concern.ACCURACY, text),)
 
 
-def _features(found: Integrals, vertices: np.ndarray, detail: Detail) -> Features:
-    """Return the features on the rough cells, which have these vertices and this detail."""
+def _features(found: Integrals, detail: Detail) -> Features:
+    """Return the features on the rough cells, which have this detail."""
     masses, squares = found.excess[found.is_rough].transpose(2, 0, 1)
     cell, part = np.nonzero((squares > 0) & np.isfinite(squares))
     masses = masses[cell, part]
     volumes = masses / (squares[cell, part] / masses)
     backgrounds = found.medians[found.is_rough][cell]
-    return Features(
-        masses, volumes, backgrounds, detail.sizes[cell], detail.centres[cell], vertices[cell]
-    )
+    return Features(masses, volumes, backgrounds, *(column[cell] for column in detail[1:]))
 
 
 @collective
@@ -183,7 +181,8 @@ class Integrator:
         missed = psi * (wanted - sampled - changes * sizes)
         values = values + abs(values) * (hats @ mesh.with_ghosts(psi * changes))
         values += self._space.deposit(missed) / weight.density
-        return Density(values, None, rough.detail, diagnostics, features=rough.features)
+        error = rough.error / rough.mass
+        return Density(values, None, rough.detail, diagnostics, error, rough.features)
 
     def _gauge(self, f: Integrand, t: float) -> Gauge:
         return f.gauge(self._mesh.dim, t, self._num_cells)
@@ -226,9 +225,9 @@ class Integrator:
             return None, diagnostics
         psi = self._marked(vertices[found.is_rough])
         sizes = (math.factorial(mesh.dim) * region.measures) ** (1 / mesh.dim)
-        columns = found.detail, sizes, region.corners.mean(axis=1)
+        columns = found.detail, sizes, region.corners.mean(axis=1), vertices
         detail = Detail(*(column[found.is_rough] for column in columns))
-        features = _features(found, vertices[found.is_rough], detail)
+        features = _features(found, detail)
 
         is_touched = psi[cells.T].any(axis=0)
         is_kept = is_touched[suspects]

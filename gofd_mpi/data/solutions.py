@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -107,36 +107,29 @@ class LocalCopy:
 
 @dataclass(frozen=True)
 class SolutionFunction(PointFunction):
-    """The `LocalCopy` u of a solution, or |u|^power, with a gauge that knows its mesh."""
+    """The `LocalCopy` u of a solution, with a gauge that knows its mesh."""
 
     evaluate: LocalCopy
-    power: float | None = None
-
-    def __call__(self, points: np.ndarray, t: float = 0.0, *, finite: bool = True) -> np.ndarray:
-        return _raised(super().__call__(points, t, finite=finite), self.power)
 
     def gauge(self, dim: int, t: float = 0.0, cells: float = np.inf) -> Gauge:
         function = self.evaluate.function
         mesh = Cells(function.mesh.points, function.mesh.cells)
-        inner = MeshGauge(self, mesh, _raised(function.at_vertices(), self.power))
+        inner = MeshGauge(self, mesh, function.at_vertices())
         exterior = self.evaluate.exterior
         if not exterior or exterior.g.constant is not None:
             return inner
-        g = exterior.g.raised(self.power) if self.power else exterior.g
-        assert g
-        return PatchedGauge(inner, g.gauge(dim, t, cells), self.evaluate.is_outside)
+        return PatchedGauge(inner, exterior.g.gauge(dim, t, cells), self.evaluate.is_outside)
 
 
 @dataclass(frozen=True, eq=False)
 class EarlierSolution(Data):
-    """A `Distributed` function u on any mesh, or |u|^power."""
+    """A `Distributed` function u on any mesh."""
 
     name: str
     solution: Distributed
-    power: float | None = None
 
     def at_points(self, comm: MPI.Comm, points: np.ndarray) -> np.ndarray:
-        return _raised(self.solution(points), self.power)
+        return self.solution(points)
 
     def integrand(self, discretisation: Discretisation) -> SolutionFunction | None:
         function, exterior = parts_of(self.solution)
@@ -155,10 +148,7 @@ class EarlierSolution(Data):
             return None
         copy = LocalCopy(self.solution, mesh.local.points)
         copy.reserve(discretisation)
-        return SolutionFunction(self.name, copy, power=self.power)
-
-    def raised(self, power: float) -> Data:
-        return replace(self, power=power)
+        return SolutionFunction(self.name, copy)
 
 
 @collective
@@ -188,7 +178,3 @@ def _cells_around(mesh: LocalMesh, points: np.ndarray | None) -> LocalMesh:
     ]
     ranks = np.repeat(range(len(wanted)), list(map(len, wanted)))
     return mesh.send_cells(np.concatenate(wanted), ranks)
-
-
-def _raised(values: np.ndarray, power: float | None) -> np.ndarray:
-    return abs(values) ** power if power else values

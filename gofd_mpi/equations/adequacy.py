@@ -89,10 +89,7 @@ def overshoot_warnings(
 def obstacle_warnings(
     discrete: DiscreteEquation, x: PETSc.Vec, u: MeshFunction
 ) -> tuple[Diagnostic, ...]:
-    """Warn if the obstacle lies far above u between the vertices, or is a spike on one of them.
-
-    Halving the mesh need show neither, so no estimate of the error overrules these warnings.
-    """
+    """Warn if the obstacle lies far above u between the vertices, or is a spike on one of them."""
     if not discrete.obstacle:
         return ()
     comm = discrete.comm
@@ -109,13 +106,13 @@ def obstacle_warnings(
     if worst > margin:
         place = worst_place(comm, excess, points)
         what = f"the obstacle near ({place}), where u passes {worst:.2g} below it"
-        return unresolved(what, discretisation, Concern.ACCURACY)
+        return unresolved(what, discretisation)
     shares = _kink_energies(discretisation, x, u, at_samples)
     if global_sum(comm, shares.sum()) <= _MAX_ERROR:
         return ()
     place = worst_place(comm, shares, u.mesh.points[: len(shares)])
     what = f"the obstacle near ({place}), which is narrower than the cells on which it holds u up"
-    return unresolved(what, discretisation, Concern.ACCURACY)
+    return unresolved(what, discretisation)
 
 
 def _kink_energies(
@@ -258,17 +255,12 @@ def worst_place(comm: MPI.Comm, scores: np.ndarray, points: np.ndarray) -> str:
     return ", ".join(f"{x + 0:.3g}" for x in max(comm.allgather(own)))
 
 
-def unresolved(
-    what: str, discretisation: Discretisation, concern: Concern = Concern.COARSE_MESH
-) -> tuple[Diagnostic, ...]:
-    """Return the warning that the mesh does not resolve something, with the remedy.
-
-    An error estimate overrules the default concern, so what no estimate can see needs another.
-    """
+def unresolved(what: str, discretisation: Discretisation) -> tuple[Diagnostic, ...]:
+    """Return the warning that the mesh does not resolve something, with the remedy."""
     remedy = f"a finer mesh ({option('refine')})"
     if any(d.concern is Concern.COARSE_GRID for d in discretisation.diagnostics):
         remedy += f" and a smaller {option('spacing')}"
-    return (Diagnostic(concern, f"the mesh does not resolve {what}; use {remedy}"),)
+    return (Diagnostic(Concern.COARSE_MESH, f"the mesh does not resolve {what}; use {remedy}"),)
 
 
 def _strong_reaction(order: float) -> float:

@@ -95,4 +95,4 @@ def _check(
         f"sampled, so u may be far off; grade the mesh there, or move the feature to {option('f')} "
         f"or {option('c')}"
     )
-    return (Diagnostic(Concern.ACCURACY, text),)
+    return (Diagnostic(Concern.COARSE_MESH, text),)

@@ -11,13 +11,15 @@ to Green's function at the feature. That turns m into m / (1 + m G), and so chan
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
-from gofd_mpi.common.messages import Concern, Diagnostic
+from gofd_mpi.common.messages import Diagnostic
 from gofd_mpi.data.density import Features
 from gofd_mpi.equations.adequacy import unresolved, wall_warnings, worst_place
 from gofd_mpi.equations.stiffness import Stiffness
+from gofd_mpi.equations.waves import green
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.parallel.algebra import Resources
 from gofd_mpi.parallel.collective import collective, global_any, global_sum
@@ -29,7 +31,6 @@ _MAX_ENERGY_ERROR = 0.05
 # A feature with less than this fraction of a vertex's volume has its mass spread over the hats of
 # its cell, and so over twice that volume. A higher value overestimates the error of plain jumps.
 _POINT_LIKE = 0.05
-_NODES = 32  # Gauss points in log n. With fewer, G is inaccurate for the narrowest features.
 
 
 @collective
@@ -51,21 +52,22 @@ def reaction_warnings(
         return ()
     comm = stiffness.comm
     discretisation = stiffness.discretisation
+    in_band = partial(green, discretisation.operator, discretisation.input_mesh.dim)
     masses = features.masses
     backgrounds = np.maximum(features.backgrounds - eigenvalue, 0)
     spacing = discretisation.samples.overlay.finest_spacing
     volumes = np.maximum(features.sizes, spacing) ** discretisation.input_mesh.dim
     resolved = 1 / np.where(features.volumes < _POINT_LIKE * volumes, 2 * volumes, volumes)
-    missing = _green(stiffness, resolved, np.maximum(1 / features.volumes, resolved), backgrounds)
+    missing = in_band((resolved, np.maximum(1 / features.volumes, resolved)), backgrounds)
     strengths = masses * missing
     if global_any(comm, strengths <= -1):
         place = worst_place(comm, -strengths, features.centres)
         what = f"the well of c near ({place}), which may bind a state that the result lacks"
-        return unresolved(what, discretisation, Concern.ACCURACY)
+        return unresolved(what, discretisation)
 
     # The resolved waves have already lowered u at a wall, which they share with the missing ones.
     lowest = np.minimum(1 / discretisation.input_mesh.measure, resolved)
-    screening = 1 + np.maximum(masses, 0) * _green(stiffness, lowest, resolved, backgrounds)
+    screening = 1 + np.maximum(masses, 0) * in_band((lowest, resolved), backgrounds)
     squares, norm = _mean_squares(stiffness, features, u, eigenvalue)
     errors = masses * squares * strengths / (1 + strengths / screening)
     energy = max(energy_scale(stiffness, x, norm), norm / duration)
@@ -74,23 +76,7 @@ def reaction_warnings(
         return wall_warnings(stiffness)
     place = worst_place(comm, errors, features.centres)
     what = f"c near ({place}), so the result may be off by {_MAX_ENERGY_ERROR:.0%} or more"
-    return unresolved(what, discretisation, Concern.ACCURACY)
-
-
-def _green(
-    stiffness: Stiffness, lower: np.ndarray, upper: np.ndarray, backgrounds: np.ndarray
-) -> np.ndarray:
-    """Return ∫ dn / (symbol + background) between two numbers of waves per volume."""
-    discretisation = stiffness.discretisation
-    dim = discretisation.input_mesh.dim
-    unit_ball = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1)
-    spans = np.log(upper / lower)
-    total = np.zeros(len(spans))
-    for node, weight in zip(*np.polynomial.legendre.leggauss(_NODES), strict=True):
-        n = lower * np.exp(spans * (node + 1) / 2)
-        frequency = 2 * math.pi * (n / unit_ball) ** (1 / dim)
-        total += weight * n / (discretisation.operator.symbol(frequency**2) + backgrounds)
-    return total * spans / 2
+    return unresolved(what, discretisation)
 
 
 def _mean_squares(

@@ -32,6 +32,8 @@ class Stiffness:
         What their integration found.
     features : Features or None
         Their walls and wells within single cells.
+    error : float
+        Their integration may be off by this fraction of their mass.
     """
 
     discretisation: Discretisation
@@ -40,6 +42,7 @@ class Stiffness:
     detail: Detail | None = None
     diagnostics: tuple[Diagnostic, ...] = ()
     features: Features | None = None
+    error: float = 0.0
 
     @classmethod
     @collective
@@ -55,7 +58,8 @@ class Stiffness:
         if features:
             features = features._replace(backgrounds=features.backgrounds + constant)
         potential = total.values + constant
-        return cls(discretisation, terms, potential, total.detail, total.diagnostics, features)
+        found = total.detail, total.diagnostics, features, total.error
+        return cls(discretisation, terms, potential, *found)
 
     @property
     def comm(self) -> MPI.Comm:

@@ -118,6 +118,11 @@ class NonlinearTerm(Term):
 class SourceTerm(Term):
     """A term f(x, t) of the right-hand side."""
 
+    @property
+    def points(self) -> PointSources | None:
+        """The Dirac masses in the term. A tolerance looks for its other features in `data`."""
+        return None
+
     @abstractmethod
     def densities(self, discretisation: Discretisation) -> Callable[[float], Density]:
         """Return the term as a function of time, ready to be loaded."""
@@ -184,6 +189,10 @@ class DiracSource(SourceTerm):
     """A steady sum of point sources."""
 
     sources: PointSources
+
+    @property
+    def points(self) -> PointSources:
+        return self.sources
 
     def options(self) -> dict[str, Any]:
         return self.sources.as_options()

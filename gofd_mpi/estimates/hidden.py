@@ -6,11 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from gofd_mpi.discretisation.ghosted import GhostedMesh
+from gofd_mpi.discretisation.transfer import set_unknowns
 from gofd_mpi.equations.equation import Equation
-from gofd_mpi.estimates.data_error import data_error
+from gofd_mpi.estimates.defects import Defects, reactions, uncertain_share
+from gofd_mpi.estimates.potential import Potential
+from gofd_mpi.estimates.response import Response
+from gofd_mpi.estimates.subcell import Subcell, ratio
 from gofd_mpi.mesh.combination import redistributed
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.mesh.local import LocalMesh
+from gofd_mpi.parallel.algebra import Resources
 from gofd_mpi.parallel.collective import collective, global_sum
 from gofd_mpi.problems.modes import Modes
 from gofd_mpi.problems.steady import Steady
@@ -46,22 +51,68 @@ class Hidden(NamedTuple):
 @collective
 def hidden_in_solution(solver: LinearSolver, equation: Equation, steady: Steady) -> Hidden:
     """Return the hidden part of a solution's relative L² error, while its solver is open."""
-    mesh = solver.discretisation.space.mesh
-    source = steady.source
-    if source.detail is None:
+    discrete = steady.discrete
+    space = discrete.discretisation.space
+    mesh = space.mesh
+    u = steady.function
+    jacobian = discrete.stiffness
+    if discrete.nonlinearity:
+        with Resources() as resources:
+            jacobian = discrete.jacobian(set_unknowns(space, u, resources.keep(space.vector())))
+    defects = Defects(discrete, jacobian, steady.source, u)
+    response = Response(defects.subcell, jacobian, solver.preconditioner, u)
+
+    squares = np.zeros(mesh.owned)
+    spread = np.zeros(mesh.owned)
+    for defect in defects:
+        if defect.squares is not None:
+            squares += defect.squares[: mesh.owned]
+        if defect.loads is not None:
+            spread += response.to_loads(defect.loads)
+        if defect.gaps is not None:
+            spread += response.to_gaps(defect.gaps)
+    # What is too fine for the mesh is orthogonal to what spreads over it.
+    fine, wide = global_sum(mesh.comm, [squares.sum(), spread.sum()])
+    total = math.hypot(math.sqrt(fine), wide)
+    if not total:
         return Hidden()
-    norm = steady.function.l2_distance() or 1.0
-    squares = data_error(solver.stiffness, equation, source.detail, norm)
-    total = global_sum(mesh.comm, squares.sum())
-    # The error of the source's integral arises where the source is rough, too.
-    error = math.hypot(math.sqrt(total), min(source.error, 1))
-    return Hidden(_density(mesh, squares * error / (total or 1)))
+    return Hidden(_density(mesh, (squares + wide * spread) / total * min(1, 1 / total)))
 
 
 @collective
 def hidden_in_eigenvalues(solver: LinearSolver, modes: Modes) -> Hidden:
     """Return the hidden part of the eigenvalues' relative error, while their solver is open."""
-    return Hidden()
+    stiffness = solver.stiffness
+    subcell = Subcell(stiffness.discretisation)
+    mesh = subcell.mesh
+    features = reactions(subcell, stiffness)
+    if not features:
+        return Hidden()
+    potential = Potential(subcell, stiffness.potential)
+    uncertain = uncertain_share(subcell, stiffness) * potential.sizes
+    shares = np.zeros(mesh.owned)
+    worst = 0.0
+    for mode, value in zip(modes.functions, modes.report.eigenvalues or (), strict=True):
+        u = mode.combine({name: subcell.samples.hats @ x for name, x in mode.mesh.fields.items()})
+        squares = potential.felt(u**2)
+        errors = uncertain * squares
+        for found, bottoms, missed in features:
+            coupling = potential.coupling(found, np.ones(len(bottoms)), bottoms, value)
+            forces = found.masses * np.sqrt(squares)[mesh.local.cells[found.cells]]
+            gaps = (forces * coupling.factors).sum(axis=1) * coupling.compliances
+            energies = ratio(coupling.masses, found.masses) * forces * gaps[:, None]
+            # A state that is missing would take the place of this one.
+            energies += abs(value) * coupling.may_bind[:, None]
+            errors += subcell.to_vertices(found.cells, energies)
+            changes = missed * squares
+            own = changes[: mesh.owned]
+            net, gross = global_sum(mesh.comm, [own.sum(), abs(own).sum()])
+            errors += abs(changes * net / (gross or 1))
+        errors = errors[: mesh.owned] / abs(value)
+        shares += errors
+        worst = max(worst, global_sum(mesh.comm, errors.sum()))
+    total = global_sum(mesh.comm, shares.sum())
+    return Hidden(_density(mesh, shares * min(worst, 1) / (total or 1)))
 
 
 def _density(mesh: GhostedMesh, amounts: np.ndarray) -> MeshFunction:

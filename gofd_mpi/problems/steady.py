@@ -28,12 +28,13 @@ from gofd_mpi.solvers.nonlinear import solve_nonlinear
 
 
 class Steady(NamedTuple):
-    """A solution, its report, the diagnostics behind that, and the source as it was loaded."""
+    """A solution, its report, the diagnostics behind that, and what was solved and loaded."""
 
     function: MeshFunction
     report: Report
     diagnostics: tuple[Diagnostic, ...]
     source: Density
+    discrete: DiscreteEquation
 
 
 @collective
@@ -97,4 +98,4 @@ def _solve(
         record.diagnostics += found
 
     report = record.report(u, residuals, equation.closed_form(discretisation.input_mesh), **results)
-    return Steady(u, report, record.diagnostics, source)
+    return Steady(u, report, record.diagnostics, source, discrete)
