@@ -19,7 +19,7 @@ class Line:
     """A mesh with vertices on the `breaks`, whose cells grow from the size `finest` there."""
 
     def __init__(self, s, breaks=(), finest=1e-8, growth=0.1):
-        ends = np.r_[-1, np.sort(breaks), 1]
+        ends = np.r_[-1, sorted(breaks), 1]
         points = [ends]
         for a, b in itertools.pairwise(ends):
             steps = [finest]

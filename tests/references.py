@@ -116,3 +116,17 @@ def obstacle_problem(dim, s):
 
 #: The lowest eigenvalues of (−Δ)^½ + x² on the line are minus the zeros of Ai′ and Ai, in turn.
 OSCILLATOR_EIGENVALUES = (1.018792972, 2.338107410, 3.248197582, 4.087949444)
+
+
+def green_function(s, source):
+    """Return u on the unit ball for a unit point source, by Riesz's formula."""
+    dim = len(source)
+    factor = math.gamma(dim / 2) / (4**s * math.pi ** (dim / 2) * math.gamma(s) ** 2)
+
+    def u(x):
+        distances = np.linalg.norm(x - source, axis=1)
+        ratio = np.maximum(1 - (x * x).sum(axis=1), 0) * (1 - np.dot(source, source)) / distances**2
+        integral = ratio**s / s * special.hyp2f1(dim / 2, s, s + 1, -ratio)
+        return factor * distances ** (2 * s - dim) * integral
+
+    return u

@@ -24,6 +24,9 @@ runs = {
     "exterior": lambda: gofd.solve(mesh, 0.5, 0, exterior="hypot(x - 1.2, y) < 0.1"),
     "nonlinear": lambda: gofd.solve(mesh, 0.5, f"50*{spot}", nonlinear="u^3"),
     "obstacle": lambda: gofd.solve(mesh, 0.5, 0, obstacle="0.2 - 9*hypot(x - .7, y)^2"),
+    "narrow N and obstacle": lambda: gofd.solve(
+        mesh, 0.5, nonlinear=f"9*{spot}*u", obstacle="(hypot(x - .5, y) < .1) - .1", tol=0.2
+    ),
     "heat": lambda: gofd.heat(mesh, 0.5, spot, f=f"{spot}*(t > 0.005)", **stepping),
     "heat, callable": lambda: gofd.heat(mesh, 0.5, called, f=called, **stepping),
     "apply": lambda: gofd.apply(mesh, 0.5, "exp(-99*hypot(x - .6, y)^2)"),

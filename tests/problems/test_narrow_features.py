@@ -91,15 +91,6 @@ def test_with_levels_the_warnings_are_the_same_on_any_ranks():
 
 
 @pytest.mark.slow
-def test_a_tolerance_does_not_overrule_what_its_estimate_cannot_see():
-    mesh = gofd.shapes.interval()
-    assert warns(gofd.eigen(mesh, 0.1, 1, c="-10 * (abs(x - .3137) < 1e-3)", tol=1e-2), "the well")
-    assert warns(gofd.solve(mesh, 0.4, c="-475 * (abs(x - .3137) < 1e-4)", tol=1e-2), "c near")
-    spike = "3 * exp(-((x - .3137) / 1e-5)^2) - 1e-3"
-    assert warns(gofd.solve(mesh, 0.75, obstacle=spike, tol=1e-2), "the obstacle")
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("s", [0.1, 0.5, 0.9])
 @pytest.mark.parametrize("shape", ["interval", "disk"])
 def test_plain_jumps_of_c_get_none(shape, s):

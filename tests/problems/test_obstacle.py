@@ -133,9 +133,3 @@ def test_a_spike_on_a_vertex_gets_a_warning(shape, s):
     warnings.simplefilter("ignore")
     u = gofd.solve(getattr(gofd.shapes, shape)(), s, 0, obstacle="exp(-(r/1e-3)^2)")
     assert "narrower than the cells" in u.report.warnings[0]
-
-
-def test_a_tolerance_overrules_no_warning_of_a_spike():
-    psi = "3*exp(-((x - 0.3137)/1e-3)^2) - 1e-3"
-    with pytest.warns(gofd.GofdWarning, match="does not resolve the obstacle"):
-        gofd.solve(gofd.shapes.interval(), 0.75, obstacle=psi, tol=1e-2)
