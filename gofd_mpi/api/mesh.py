@@ -24,10 +24,11 @@ from gofd_mpi.mesh.distribution import distribute, gather
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.mesh.local import History, LocalMesh
 from gofd_mpi.mesh.parts import assemble
-from gofd_mpi.mesh.refinement import refine, require_memory
+from gofd_mpi.mesh.refinement import require_memory
 from gofd_mpi.mesh.repair import clean, from_arrays
 from gofd_mpi.mesh.repair.cleaning import cleaning_bytes
 from gofd_mpi.mesh.repair.raw import from_meshio, is_meshio_mesh
+from gofd_mpi.mesh.splitting import refine_without_dents
 from gofd_mpi.operators.base import Operator
 from gofd_mpi.operators.fractional import Riesz
 from gofd_mpi.parallel.collective import collective, fail_together, on_root
@@ -118,10 +119,14 @@ class Mesh:
     def refine(self, times: int = 1) -> Mesh:
         """Halve every edge, in parallel.
 
+        New vertices on the boundary go onto the round shape or the geometry that the mesh was made
+        from, or onto the curved faces of its higher-order cells.
+
         Parameters
         ----------
         times : int
-            Each time multiplies the cells by 2^d.
+            Each time multiplies the cells by 2^d, or by more in the rare case that cells must be
+            split to follow a curved boundary.
 
         Returns
         -------
@@ -139,7 +144,7 @@ class Mesh:
         local = self._local_mesh
         start = time.perf_counter()
         for _ in range(times):
-            local = refine(local)
+            local = refine_without_dents(local)
         return self._wrap(local.made_since(start))
 
     def gather(self) -> tuple[np.ndarray, np.ndarray] | None:

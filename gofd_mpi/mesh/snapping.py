@@ -9,26 +9,24 @@ from dataclasses import replace
 import numpy as np
 
 from gofd_mpi.common.rows import sorted_rows
-from gofd_mpi.mesh.geometry import scaled_gradients, signed_measures
+from gofd_mpi.mesh.geometry import signed_measures
 from gofd_mpi.mesh.local import LocalMesh
-from gofd_mpi.mesh.sliding import free_directions
-from gofd_mpi.parallel.collective import collective, global_any, on_root
+from gofd_mpi.mesh.untangling import untangled
+from gofd_mpi.parallel.collective import collective, global_any, global_max, global_sum, on_root
 from gofd_mpi.parallel.routing import gather_rows
 from gofd_mpi.parallel.runtime import MPI
 
 # Each cell must keep this fraction of its measure. If smaller, cells get flatter; if larger, more
-# vertices stay off the boundary.
-_MIN_MEASURE_KEPT = 0.3
-# New vertices give way if a cell would keep less than this. Below ½, a cell could lose half its
-# height in every refinement; nearer to 1, they would give way on any curved boundary.
-_AMPLE_MEASURE_KEPT = 0.6
-# Vertices give way within this many layers of cells, by attempt. More layers take up a longer move,
-# but rank 0 solves for them alone.
-_LAYERS = (2, 3, 9)
-# A squeezed cell is made stiffer by this factor, at most this many times. Larger steps overshoot
-# and squeeze its neighbours, and fewer leave it squeezed.
-_STIFFENING = 3.0
-_MAX_STIFFENINGS = 12
+# vertices stay off the boundary, as a thin wall may be far thinner than its first polygon.
+_MIN_MEASURE_KEPT = 0.05
+# In each attempt, vertices give way around the cells that would keep less than a fraction, within
+# some layers of cells. With lower fractions, cells get flatter in every refinement, and with higher
+# ones vertices move on any curved boundary. More layers make more room, but on rank 0 alone.
+_ATTEMPTS = ((0.6, 2), (0.6, 2), (_MIN_MEASURE_KEPT, 5))
+# Dents are mended while they have at most this many vertices. An attempt on more takes minutes.
+_MAX_MENDED = 1000
+# A vertex is on the true boundary if its offset is below this fraction of the coordinates.
+_ROUNDING = 1e-13
 # The backtracking steps of a move. The last must be 0, which is always valid.
 _MOVE_FRACTIONS = np.array([1, 0.5, 0.25, 0.125, 0])
 
@@ -43,25 +41,56 @@ def snapped(mesh: LocalMesh, first_new: int, dents: np.ndarray) -> np.ndarray:
         The new vertices have ids from this one up.
     dents : (n, d) array
         The offsets from the true boundary that each vertex has inherited from its parents, which
-        are 0 unless one was held back. A vertex aims that much short. The moves near a dent thus
-        shrink faster than the cells, and cannot degrade their shapes without bound.
+        are 0 unless one was held back. If the dents cannot all be mended, each vertex aims that
+        much short. The moves near a dent thus shrink faster than the cells, and cannot degrade
+        their shapes without bound.
     """
     assert mesh.boundary
     is_placed = mesh.on_boundary.copy()
     is_placed[is_placed] = mesh.boundary.places(mesh.ids[is_placed])
     is_new = mesh.ids >= first_new
-    is_moved = is_placed & is_new
-    moves = mesh.boundary.offsets_of_vertices(mesh.ids, mesh.points, is_moved)
-    moves[is_moved] -= dents[is_moved]
+    offsets = mesh.boundary.offsets_of_vertices(mesh.ids, mesh.points, is_placed)
+    is_dented = is_placed & _are_dents(mesh, dents)
+    moves = np.where((is_new | is_dented)[:, None], offsets, 0)
 
-    for attempt, layers in enumerate(_LAYERS):
-        # Old vertices keep their positions unless a cell would be crushed.
-        is_free = ~is_placed if attempt else ~is_placed & is_new
-        squeezed = _squeezed(mesh, moves, _MIN_MEASURE_KEPT if attempt else _AMPLE_MEASURE_KEPT)
+    if global_any(mesh.comm, is_dented):
+        is_counted = mesh.select_vertices(np.flatnonzero(is_dented), mesh.cells[:0]).vertex_copies()
+        if global_sum(mesh.comm, is_counted.is_first().sum()) <= _MAX_MENDED:
+            mended, is_valid = _giving_way(mesh, moves, is_placed, is_new)
+            if is_valid:
+                return mesh.points + mended
+        moves[is_dented] = (offsets - dents)[is_dented] * is_new[is_dented, None]
+    moves, is_valid = _giving_way(mesh, moves, is_placed, is_new)
+    return mesh.points + (moves if is_valid else _held_back(mesh, moves))
+
+
+@collective
+def deepest_dent(mesh: LocalMesh) -> float:
+    """Return how far a vertex was held back from the true boundary at most, or 0."""
+    if not mesh.curved_boundary:
+        return 0.0
+    offsets = mesh.curved_boundary.offsets_of_vertices(mesh.ids, mesh.points, mesh.on_boundary)
+    depths = np.linalg.norm(offsets[_are_dents(mesh, offsets)], axis=1)
+    return float(global_max(mesh.comm, np.append(depths, 0)))
+
+
+def _are_dents(mesh: LocalMesh, offsets: np.ndarray) -> np.ndarray:
+    """Return which of these offsets from the true boundary are more than rounding errors."""
+    return abs(offsets).max(axis=1) > _ROUNDING * np.abs(mesh.bounds).max()
+
+
+def _giving_way(
+    mesh: LocalMesh, moves: np.ndarray, is_placed: np.ndarray, is_new: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """Return the moves with those of the vertices that give way, and whether they crush no cell."""
+    for attempt, (fraction, layers) in enumerate(_ATTEMPTS):
+        squeezed = _squeezed(mesh, moves, fraction)
         if not global_any(mesh.comm, len(squeezed)):
-            return mesh.points + moves
+            return moves, True
+        # Old vertices keep their positions if the new ones can make room.
+        is_free = ~is_placed if attempt else ~is_placed & is_new
         moves = _with_neighbours_moved(mesh, moves, squeezed, layers, is_free)
-    return mesh.points + _held_back(mesh, moves)
+    return moves, not global_any(mesh.comm, len(_squeezed(mesh, moves, _MIN_MEASURE_KEPT)))
 
 
 def _squeezed(mesh: LocalMesh, moves: np.ndarray, fraction: float) -> np.ndarray:
@@ -118,7 +147,7 @@ def _with_neighbours_moved(
         by_ids = np.lexsort(cell_ids.T)
         cells = np.searchsorted(ids, cell_ids[by_ids])
         part = LocalMesh.of_arrays(MPI.COMM_SELF, points, cells, mesh.embedding)
-        new_moves = _extended(replace(part, exposed=exposed[by_ids]), old_moves, may_move)
+        new_moves = untangled(replace(part, exposed=exposed[by_ids]), old_moves, may_move)
         return ids[may_move], new_moves[may_move]
 
     moved_ids, new_moves = on_root(comm, relax)
@@ -126,50 +155,3 @@ def _with_neighbours_moved(
     moves = moves.copy()
     moves[is_moved] = new_moves[np.searchsorted(moved_ids, mesh.ids[is_moved])]
     return moves
-
-
-def _extended(mesh: LocalMesh, moves: np.ndarray, is_free: np.ndarray) -> np.ndarray:
-    """Extend the moves of the fixed vertices to the free ones, on one rank.
-
-    The extension m minimises Σ_K k_K ∫_K |∇m|², and slides along flat faces. The stiffness k_K
-    starts at 1 and is raised in the cells that are still squeezed, which then move more rigidly.
-    The result is the one that squeezes least, and may be the moves as they were given.
-    """
-    from scipy import sparse
-    from scipy.sparse.linalg import spsolve
-
-    count, dim = mesh.points.shape
-    lengths, axes = np.linalg.eigh(free_directions(mesh))
-    vertex, axis = np.nonzero((lengths > 0.5) & is_free[:, None])
-    if not len(vertex):
-        return moves
-    # Each unknown moves one vertex along one direction.
-    entries = (dim * vertex[:, None] + np.arange(dim)).ravel(), np.arange(len(vertex)).repeat(dim)
-    directions = sparse.csr_matrix(
-        (axes[vertex, :, axis].ravel(), entries), shape=(count * dim, len(vertex))
-    )
-    gradients, determinants = scaled_gradients(mesh.points[mesh.cells].T)
-    elements = np.einsum("aic,ajc->cij", gradients, gradients) / abs(determinants)[:, None, None]
-    pairs = mesh.cells.repeat(dim + 1, axis=1).ravel(), np.tile(mesh.cells, dim + 1).ravel()
-    before = signed_measures(mesh.points, mesh.cells)
-
-    def shortfalls(trial: np.ndarray) -> np.ndarray:
-        kept = signed_measures(mesh.points + trial, mesh.cells) / before
-        return np.maximum(_AMPLE_MEASURE_KEPT - kept, 0)
-
-    best = moves
-    stiffness = np.ones(len(mesh.cells))
-    for _ in range(_MAX_STIFFENINGS):
-        values = (stiffness[:, None, None] * elements).ravel()
-        laplacian = sparse.csr_matrix((values, pairs), shape=(count, count))
-        matrix = directions.T @ sparse.kron(laplacian, sparse.identity(dim), format="csr")
-        change = spsolve((matrix @ directions).tocsc(), -(matrix @ moves.ravel()))
-        trial = moves + (directions @ change).reshape(count, dim)
-        lacking = shortfalls(trial)
-        # The fourth power lets the worst cells decide.
-        if (lacking**4).sum() < (shortfalls(best) ** 4).sum():
-            best = trial
-        if not lacking.any():
-            break
-        stiffness[lacking > 0] *= _STIFFENING
-    return best

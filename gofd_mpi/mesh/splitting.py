@@ -10,7 +10,8 @@ from itertools import combinations
 import numpy as np
 
 from gofd_mpi.mesh.local import LocalMesh
-from gofd_mpi.mesh.refinement import blend_linearly
+from gofd_mpi.mesh.refinement import blend_linearly, refine
+from gofd_mpi.mesh.snapping import deepest_dent
 from gofd_mpi.parallel.collective import collective
 from gofd_mpi.parallel.routing import Rendezvous
 
@@ -21,6 +22,20 @@ def split_pinned(mesh: LocalMesh) -> LocalMesh:
     for size in range(2, mesh.dim + 2):
         mesh = _split(mesh, np.array(list(combinations(range(mesh.dim + 1), size))))
     return mesh
+
+
+@collective
+def refine_without_dents(mesh: LocalMesh) -> LocalMesh:
+    """Refine the mesh uniformly, after `split_pinned` if that keeps it nearer its true boundary.
+
+    A cell with all its vertices on a curved boundary has none that could give way.
+    """
+    fine = refine(mesh)
+    depth = deepest_dent(fine)
+    if depth and (split := split_pinned(mesh)) is not mesh:
+        other = refine(split)
+        return other if deepest_dent(other) < depth / 2 else fine
+    return fine
 
 
 def _split(mesh: LocalMesh, faces: np.ndarray) -> LocalMesh:
