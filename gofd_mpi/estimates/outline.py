@@ -20,7 +20,7 @@ from gofd_mpi.parallel.routing import gather_rows
 # digits bend flat faces; if larger, fine curves go unnoticed.
 _FLAT = 3e-4
 # A bend is gentle below the first angle, or the second between faces of a single facet. Those are
-# more likely a mesher's: Gmsh gives a small circle seven edges. With more, hexagons count as curves.
+# more likely a mesher's: Gmsh gives a small circle seven edges. From 60°, hexagons would count.
 _GENTLE = math.radians(40), math.radians(55)
 
 

@@ -19,6 +19,7 @@ from gofd_mpi.discretisation.bases import make_basis
 from gofd_mpi.equations.equation import Equation
 from gofd_mpi.errors import ConvergenceError, InputError, MeshError, ResourceError
 from gofd_mpi.estimates.halving import Halving
+from gofd_mpi.estimates.outline import coarse_curve_notices
 from gofd_mpi.mesh.bisection import bisect
 from gofd_mpi.mesh.distribution import rebalance
 from gofd_mpi.mesh.function import MeshFunction
@@ -115,6 +116,7 @@ def refine_until(tol: float, goal: Goal, mesh: LocalMesh, options: Options) -> A
     operator = goal.equation.operator
     basis = make_basis(options.basis, operator)
     boundary_order = min(1, _BOUNDARY_DISCOUNT * basis.convergence_order)
+    notices = coarse_curve_notices(mesh)
     best, mesh = goal.solve_coarse(rebalance(split_pinned(mesh)))
     coarse = best.report
     memory = coarse.estimated_memory_bytes
@@ -171,6 +173,7 @@ def refine_until(tol: float, goal: Goal, mesh: LocalMesh, options: Options) -> A
         best.report,
         estimated_error=error,
         warnings=warnings,
+        notices=[*best.report.notices, *notices],
         options=best.report.options | {"tol": tol},
         seconds=best.report.seconds | {"total": seconds},
         peak_memory_bytes=int(global_max(comm, np.array([peak_bytes()]))),
