@@ -3,7 +3,8 @@
 Usage: . scripts/environment.sh; .venv/bin/python scripts/benchmark_levels.py [PART...]
 
 Run it alone, on an idle machine. It needs Gmsh. The row of the graded specimen runs if
-GOFD_TEST_MESHES names a folder with that file.
+GOFD_TEST_MESHES names a folder with that file. If GOFD_REFERENCES names a folder, the fine L-shapes
+are kept there, since Gmsh takes minutes for them.
 """
 
 import math
@@ -11,12 +12,15 @@ import os
 import statistics
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
 import graded
+import numpy as np
 from launching import run_gofd_report
+from oracle import LSHAPE, Oracle, riesz
 
 import gofd_mpi as gofd
 from gofd_mpi.operators.closed_forms import ball_constant, gaussian_peak
@@ -91,6 +95,33 @@ def domains():
             row("Graded specimen", mesh, theirs, lambda u: abs(1 - u.integral() / limit))
 
 
+def fine_lshape(k):
+    folder = os.environ.get("GOFD_REFERENCES")
+    if not folder:
+        return graded.efficient_lshape(k)
+    path = Path(folder, f"lshape_{k}.npz")
+    if not path.exists():
+        np.savez(path, *graded.efficient_lshape(k))
+    return np.load(path).values()
+
+
+def order():
+    """Fine L-shapes against the oracle. Columns as above, then the error's bound and the time."""
+    error = relative(Oracle(LSHAPE, riesz(0.5)).solve())
+    for k, bound in (0.025, 7.5e-5), (0.0125, 2.3e-5), (0.00625, 8e-6):
+        mesh = gofd.Mesh(*fine_lshape(k))
+        start = time.process_time()
+        u = gofd.solve(mesh, 0.5)
+        elapsed = time.process_time() - start
+        report = u.report
+        print(
+            f"| {report.vertices:,} | {report.levels} | {report.grid_points:.1e} | "
+            f"{report.iterations} | {error(u):.2e} | {bound:.1e} | {elapsed:.1f} s |",
+            *report.warnings,
+            flush=True,
+        )
+
+
 def seconds(*meshes):
     """Return the median time of a solve on each mesh, with the runs taken in turns."""
 
@@ -143,7 +174,7 @@ def balance():
     print(report_of(graded.peak(3, 0.02, 0.25, reach=0.8), ranks=8)["imbalance"])
 
 
-PARTS = {part.__name__: part for part in (peaks, domains, costs, adapted, balance)}
+PARTS = {part.__name__: part for part in (peaks, domains, order, costs, adapted, balance)}
 
 for name in sys.argv[1:] or PARTS:
     print(f"\n## {name}: {PARTS[name].__doc__}", flush=True)

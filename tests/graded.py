@@ -58,17 +58,30 @@ def towards(point, h, ratio):
     return unit_ball(len(point), lambda x: min(h, max(h / ratio, math.dist(x, point) / 4)))
 
 
+def add_lshape(occ):
+    occ.cut([(2, occ.addRectangle(-1, -1, 0, 2, 2))], [(2, occ.addRectangle(0, 0, 0, 1, 1))])
+
+
 @cache
 def lshape(k):
     """The L-shape with cells of k/2, which shrink like distance^0.8 towards its corners."""
 
-    def build(occ):
-        occ.cut([(2, occ.addRectangle(-1, -1, 0, 2, 2))], [(2, occ.addRectangle(0, 0, 0, 1, 1))])
-
     def size(x):
         return min(k / 2, max(k**3 / 2, k * min(math.dist(x, c) for c in LSHAPE_CORNERS) ** 0.8))
 
-    return meshed(2, build, size)
+    return meshed(2, add_lshape, size)
+
+
+def efficient_lshape(k):
+    """The L-shape with cells of k/2, graded at each corner about as much as u needs for s = ½."""
+    convex = [corner for corner in LSHAPE_CORNERS if corner != (0, 0)]
+
+    def size(x):
+        to_reentrant = max(math.hypot(*x), k**3)
+        to_convex = max(min(math.dist(x, corner) for corner in convex), k**2)
+        return k * min(0.5, 0.7 * to_reentrant**0.6, 0.7 * to_convex**0.35)
+
+    return meshed(2, add_lshape, size)
 
 
 def boundary_layer(h):

@@ -55,8 +55,7 @@ class Samples:
             if overlay.finer:
                 self.partition = np.concatenate([np.empty(0), *partitions])
                 self._is_blended = np.concatenate([np.empty(0, bool), *blended])
-                halvings = [2.0**block.depth for block in self.blocks]
-                self.spacing /= np.repeat(halvings, list(map(len, partitions)))
+                self.spacing /= self.by_level(2.0 ** np.arange(len(overlay.levels)))
             self.measure = self.partition * self.spacing**mesh.dim
             self.weight = basis.weigh(mesh, hats, self.spacing, self._is_blended)
             if is_graded and (overlay.finer or self.weight.depth is None):
@@ -78,6 +77,13 @@ class Samples:
             self.mesh.grid.positions(chosen, window, depth, positions[start:stop])
             start = stop
         return positions
+
+    def by_level(self, values: np.ndarray) -> np.ndarray | float:
+        """Return at each sample the entry of `values` for its level."""
+        if not self.overlay.finer:
+            return float(values[0])
+        counts = np.array([np.count_nonzero(block.chosen) for block in self.blocks], int)
+        return np.repeat(values[[block.depth for block in self.blocks]], counts)
 
     def sum(self, values: np.ndarray) -> float:
         """Return this rank's part of Σ m · values, the integral by the samples."""

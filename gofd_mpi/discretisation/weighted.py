@@ -4,7 +4,6 @@
 is the operator's boundary exponent. docs/method.md derives the corrections.
 """
 
-import math
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -34,6 +33,11 @@ _POINTS_TIMES_CELLS_ACROSS = 64
 # as a thin part, and a large fraction would overlook real ones.
 _THIN_FRACTION = 0.02
 
+# The outermost grid points lie θ spacings inside the box, by dimension. In 1D that leaves an error
+# of first order, which is smallest near this θ for every β. On a rotated grid θ hardly matters, and
+# is the root of ζ(−½, θ). If θ followed β, points would cross the boundary and u would jump in s.
+_INSETS = (0.54, 0.658825, 0.658825)
+
 # A layer is the depth at which the core starts, the ramp over which it rises, and the width of the
 # extension from it, all in spacings. Too thin a layer leaves the lattice's error at the boundary,
 # and too deep a one extrapolates A δ^β too far.
@@ -60,12 +64,9 @@ class WeightedBasis(Basis):
 
     @property
     def needs(self) -> Needs:
-        # The inset is a quadratic fit of the θ for which ζ(−β, θ) = 0. A boundary that far from
-        # the nearest grid point leaves no first-order error.
-        beta = self.weight.exponent
         return Needs(
             self.operator,
-            inset=0.5 + 0.3466 * beta - 0.0579 * beta**2,
+            insets=_INSETS,
             rotates_grid=True,
             shares_unknowns=True,
             bytes_per_sample=50,
@@ -106,9 +107,12 @@ class WeightedBasis(Basis):
         mesh = samples.mesh
         profile = self._profile(samples)
         depth = np.asarray(samples.weight.depth)
-        start, ramp, width = _layer_for(samples)
-        layer = np.flatnonzero(depth < samples.weight.stretch * (start + ramp))
-        stretch = np.broadcast_to(samples.weight.stretch, len(profile))[layer]
+        starts, ramps, widths = _layers_by_level(samples).T
+        layer = np.flatnonzero(depth < samples.weight.stretch * samples.by_level(starts + ramps))
+        stretch, start, ramp = (
+            np.broadcast_to(values, len(profile))[layer]
+            for values in (samples.weight.stretch, *map(samples.by_level, (starts, ramps)))
+        )
         rise = np.clip((depth[layer] / stretch - start) / ramp, 0, 1)
         core = np.ones(len(profile))
         core[layer] = rise**2 * (3 - 2 * rise)
@@ -124,7 +128,7 @@ class WeightedBasis(Basis):
         for factor, ones in zip(_STRETCHES, np.eye(len(_STRETCHES)), strict=True):
             blend = np.interp(stretch, _STRETCHES, ones)
             if global_any(mesh.comm, blend):
-                smooth = grid_operator.smoother(factor * width)
+                smooth = grid_operator.smoother(factor * widths[0])
                 core_values += blend * smooth(image)[layer]
                 core_nearby += blend * smooth(core)[layer]
 
@@ -198,21 +202,22 @@ def _stretch(
     return np.where(fitting >= 1, np.minimum(stretch, fitting), _STRETCHES[0])
 
 
-def _layer_for(samples: "Samples") -> tuple[float, ...]:
-    """Return the start of the core, its ramp and the extension's width, in spacings."""
+def _layers_by_level(samples: "Samples") -> np.ndarray:
+    """Return rows with the start of the core, its ramp and the extension's width, in spacings."""
     mesh = samples.mesh
     fields = mesh.local.fields
     # With levels, the stretch narrows the layer only where that is needed.
     is_too_deep = _thin_end(mesh, fields["spacing_for_layer"]) < mesh.grid.spacing
     if is_too_deep and not samples.overlay.finer:
-        return _NARROW_LAYER
+        return np.array([_NARROW_LAYER])
     # The lattice's error beyond the layer is of lower order, so on fine grids the layer grows.
     # Its edge is then soft, or it would matter where it cuts the ripples that cells leave in A δ^β.
     spacings = samples.overlay.resolution(mesh.lattice)[0]
-    points_across = _thin_end(mesh, fields["thickness"] / spacings)
-    growth = math.log2(points_across / _POINTS_ACROSS_FOR_GROWTH)
-    by_size = np.transpose(_GROWING_LAYERS)
-    return tuple(float(np.interp(growth, range(3), sizes)) for sizes in by_size)
+    across_domain = _thin_end(mesh, fields["thickness"] / spacings)
+    # A small level marks a feature such as a corner, where A δ^β varies too fast for a deep layer.
+    across = np.minimum(across_domain, [level.region_size for level in samples.overlay.levels])
+    growth = np.log2(across / _POINTS_ACROSS_FOR_GROWTH)
+    return np.transpose([np.interp(growth, range(3), x) for x in np.transpose(_GROWING_LAYERS)])
 
 
 def hurwitz_zeta(z: float, q: np.ndarray) -> np.ndarray:

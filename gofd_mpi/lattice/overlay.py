@@ -43,10 +43,14 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """The boxes of one level, whose bumps rise over `ramp` points. With no ramp, χ is 1 on them."""
+    """The boxes of one level, whose bumps rise over `ramp` points. With no ramp, χ is 1 on them.
+
+    Adjoining boxes form a region, and a typical one is `region_size` points across.
+    """
 
     patches: Sequence[Patch]
     ramp: int = 1
+    region_size: float = math.inf
 
     @property
     def points(self) -> int:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -132,7 +132,7 @@ class Ladder:
         for depth, level in enumerate((rung.level for rung in reversed(finer) if rung.level), 1):
             shift = first * 2**depth
             patches = [Patch(*(Window(a - shift, b - shift) for a, b in p)) for p in level.patches]
-            levels.append(Level(patches, level.ramp))
+            levels.append(replace(level, patches=patches))
         return Overlay(grid, levels)
 
     def _level(self, number: int, footprints: list[Window]) -> Level:
@@ -150,7 +150,14 @@ class Ladder:
             for first, stop in footprints
         ]
         blocks.add(np.concatenate([blocks.indices[:0], *inner]), blocks.width)
-        first, last, ramp = _plateaus(blocks)
+        narrowest = _MIN_RAMP[self._mesh.dim]
+        first, last = blocks.plateaus(narrowest)
+        # A ramp of W points leaves an error of order h/W³ along the boundary. If W grows like
+        # h^(−1/2), that falls faster than the mesh's h², and the ramps' share of the points falls.
+        size = _region_size(first, last, narrowest)
+        ramp = max(narrowest, int(_RAMP_PER_ROOT * math.sqrt(size)))
+        if ramp > narrowest:
+            first, last = blocks.plateaus(ramp)
         first = first - ramp + 1
         last = last + ramp - 1
 
@@ -167,7 +174,8 @@ class Ladder:
         lower, upper = global_max(self.comm, reached[None])
         supports = map(Window, first, last + 1)
         spans = map(Window.spanning, -lower, upper)
-        return Level([Patch(s, s & span) for s, span in zip(supports, spans, strict=True)], ramp)
+        patches = [Patch(s, s & span) for s, span in zip(supports, spans, strict=True)]
+        return Level(patches, ramp, size)
 
     def _flagged_points(self, number: int) -> Iterator[np.ndarray]:
         """Yield in batches the vertices that ask for a rung, and points over their long cells."""
@@ -204,20 +212,9 @@ class _Blocks:
             self.indices = _distinct(self.indices // 2)
             self.width *= 2
 
-
-def _plateaus(blocks: _Blocks) -> tuple[np.ndarray, np.ndarray, int]:
-    """Return the (k, d) first and last corners of boxes around the blocks, and their ramp.
-
-    A ramp of W points leaves an error of order h/W³ along the boundary. If W grows like h^(−1/2),
-    that falls faster than the mesh's h², and so does the ramps' share of the points.
-    """
-    narrowest = _MIN_RAMP[blocks.indices.shape[1]]
-    first, last = np.transpose(cover(blocks.indices, blocks.width, narrowest), (1, 0, 2))
-    ramp = int(_RAMP_PER_ROOT * math.sqrt(_region_size(first, last, narrowest)))
-    if ramp <= narrowest:
-        return first, last, narrowest
-    first, last = np.transpose(cover(blocks.indices, blocks.width, ramp), (1, 0, 2))
-    return first, last, ramp
+    def plateaus(self, ramp: int) -> np.ndarray:
+        """Return the (2, k, d) first and last corners of boxes that are cheap with this ramp."""
+        return np.transpose(cover(self.indices, self.width, ramp), (1, 0, 2))
 
 
 def _region_size(first: np.ndarray, last: np.ndarray, gap: int) -> float:

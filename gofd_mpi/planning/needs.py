@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from gofd_mpi.lattice.grid import Box, Grid
 from gofd_mpi.operators.base import Operator
 
 
@@ -9,10 +10,13 @@ from gofd_mpi.operators.base import Operator
 class Needs:
     """All that planning knows of a basis and its operator.
 
+    No plan may depend on the operator's order, or u would jump where the plan changes.
+
     Attributes
     ----------
-    inset : float
-        The distance, in spacings, from the domain's box to the grid's first and last planes.
+    insets : 3 floats
+        The distance, in spacings, from the domain's box to the grid's first and last planes, in 1D,
+        2D and 3D.
     rotates_grid : bool
         Whether the grid should avoid being parallel to the domain's faces.
     shares_unknowns : bool
@@ -22,7 +26,11 @@ class Needs:
     """
 
     operator: Operator
-    inset: float = 1.0
+    insets: tuple[float, float, float] = (1.0, 1.0, 1.0)
     rotates_grid: bool = False
     shares_unknowns: bool = False
     bytes_per_sample: int = 0
+
+    def grid(self, box: Box, spacing: float) -> Grid:
+        """Return the grid in a box that has the inset, and at most this spacing."""
+        return Grid.fitted(box, spacing, self.insets[len(box.extent) - 1])

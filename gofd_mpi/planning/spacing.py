@@ -57,6 +57,8 @@ class GridRange:
         It is false if all these grids are known to be too coarse.
     is_cut_by_memory : bool
         Whether `finest` would be smaller with more memory.
+    adapted_height : float or None
+        The smallest height of a mesh that was adapted to the boundary, which `auto` resolves.
     """
 
     mesh: LocalMesh
@@ -66,6 +68,7 @@ class GridRange:
     finest: float
     resolves: bool
     is_cut_by_memory: bool = False
+    adapted_height: float | None = None
 
     @property
     def max_points(self) -> float:
@@ -87,7 +90,7 @@ class GridRange:
         spacing = max(spacing, self.finest)
         if spacing >= self.first.spacing:
             return self.first
-        return Grid.fitted(self.first.box, spacing, self.budget.needs.inset)
+        return self.budget.needs.grid(self.first.box, spacing)
 
 
 @collective
@@ -108,7 +111,7 @@ def grid_range(
         spacing = smallest_height(input_mesh)
         if rule == "guaranteed":
             spacing = smallest_height(mesh) / ((mesh.dim + 1) * math.sqrt(mesh.dim))
-        grid = Grid.fitted(box, spacing, needs.inset)
+        grid = needs.grid(box, spacing)
         finest = grid.spacing
     return GridRange(mesh, input_mesh.id_bound, budget, grid, finest, resolves=True)
 
@@ -123,12 +126,12 @@ def _automatic_range(input_mesh: LocalMesh, mesh: LocalMesh, budget: Budget, box
     """Return the grids from the coarsest that resolves the mesh to the finest worth its cost."""
     dim = mesh.dim
     needs = budget.needs
-    is_adapted = input_mesh.history.is_adapted
+    height = smallest_height(input_mesh) if input_mesh.history.is_adapted else None
     usual = (mesh.measure / (POINTS_PER_VERTEX[dim] * mesh.num_vertices)) ** (1 / dim)
 
     def affordable(spacing: float, budget: Budget) -> float:
         """Return this spacing, or the first larger one that fits. It stops at the usual one."""
-        while spacing < usual and not budget.fits(Overlay(Grid.fitted(box, spacing, needs.inset))):
+        while spacing < usual and not budget.fits(Overlay(needs.grid(box, spacing))):
             spacing *= _COARSENING
         return min(spacing, usual)
 
@@ -137,8 +140,8 @@ def _automatic_range(input_mesh: LocalMesh, mesh: LocalMesh, budget: Budget, box
     free = max(float(size) ** (1 / k) for k, size in enumerate(sizes, 1))
     finest = min(free, usual / _MAX_GROWTH ** (1 / dim))
     wanted = min(usual, _resolving_spacing(mesh, _SHARING_FRACTION * needs.shares_unknowns))
-    if is_adapted:
-        wanted = min(wanted, smallest_height(input_mesh))
+    if height:
+        wanted = min(wanted, height)
         finest = min(finest, wanted)
     could_resolve = finest <= wanted
     resolves = could_resolve and affordable(wanted, budget) == wanted
@@ -147,12 +150,12 @@ def _automatic_range(input_mesh: LocalMesh, mesh: LocalMesh, budget: Budget, box
         last = min(affordable(finest, budget), wanted)
         is_cut = last > finest
     else:  # It will be levels, or the grid space, which gains little from a costly grid.
-        preferred = min(finest if is_adapted else free, usual)
+        preferred = min(finest if height else free, usual)
         first = last = affordable(preferred, replace(budget, unknowns=None))
         is_cut = last > preferred
         budget.ledger.has_changed_plan |= could_resolve
-    grid = Grid.fitted(box, first, needs.inset)
-    return GridRange(mesh, input_mesh.id_bound, budget, grid, last, resolves, is_cut)
+    grid = needs.grid(box, first)
+    return GridRange(mesh, input_mesh.id_bound, budget, grid, last, resolves, is_cut, height)
 
 
 def _resolving_spacing(mesh: LocalMesh, missed_fraction: float) -> float:

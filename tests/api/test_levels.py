@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from launching import ROOT, run_gofd, run_python
 from matrices import dense
 from meshes import rectangle
+from oracle import LSHAPE, Oracle, riesz
 from references import DISK_INTEGRAL, INTERVAL_INTEGRAL, LSHAPE_INTEGRAL, eigenvalues
 
 import gofd_mpi as gofd
@@ -126,6 +127,64 @@ def test_second_order_on_the_graded_lshape(s):
     )
     assert min(np.log2(errors[:-1] / errors[1:])) > 1.8
     assert errors[-1] < 1.5e-4 * (1 if s in LSHAPE_INTEGRAL else 4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("s", [pytest.param(0.1, marks=pytest.mark.long), 0.9])
+def test_the_ramps_keep_second_order_on_a_fine_graded_interval(s):
+    f, exact = ball_mixed(1, s)
+
+    def error(h):
+        arrays = graded.unit_ball(1, lambda x: h * max(h**1.5, 1 - abs(x[0])) ** 0.6)
+        u = gofd.solve(gofd.Mesh(*arrays), s, f, rtol=1e-9)
+        assert u.report.levels > 8
+        return u.l2_error(exact)
+
+    assert math.log(error(2e-3) / error(4e-4), 5) > 1.9
+
+
+@pytest.mark.long
+def test_the_ramps_add_little_to_the_error_of_a_fine_graded_lshape():
+    u = gofd.solve(gofd.Mesh(*graded.efficient_lshape(0.0125)), 0.5)
+    assert relative_error(u, Oracle(LSHAPE, riesz(0.5)).solve()) < 2.3e-5
+
+
+@pytest.mark.slow
+def test_an_adapted_mesh_is_as_accurate_as_on_the_grid_of_its_smallest_height():
+    mesh = gofd.adapt(gofd.shapes.disk(0.025), 0.75)
+    exact = ball_constant(2, 0.75)
+    automatic, one_grid = (
+        gofd.solve(mesh, 0.75, basis="linear", spacing=rule).l2_error(exact)
+        for rule in ("auto", "min-height")
+    )
+    assert automatic < 1.1 * one_grid
+
+
+SWEPT_MESHES = {
+    "interval": lambda: gofd.shapes.interval(0.13),
+    "two intervals": lambda: gofd.Mesh(*graded.apart("interval", 0.3, [[0], [2.7]])),
+    "disk": lambda: gofd.shapes.disk(0.3),
+    "levels in 1D": lambda: gofd.Mesh(*graded.towards((1.0,), 0.2, 1e5)),
+    "levels in 2D": lambda: gofd.Mesh(*graded.towards((0.6, 0.8), 0.4, 100)),
+    "ball": lambda: gofd.shapes.ball(0.25),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.long] if name in ("ball", "levels in 1D") else [])
+        for name in SWEPT_MESHES
+    ],
+)
+def test_u_is_smooth_in_s(name):
+    """Differences of high order vanish on a smooth function, and magnify a jump anywhere."""
+    mesh = SWEPT_MESHES[name]()
+    solutions = [gofd.solve(mesh, s, rtol=1e-11) for s in np.linspace(0.2, 0.9, 15)]
+    assert {u.report.levels > 1 for u in solutions} == {"levels" in name}
+    logarithms = np.log([u.integral() for u in solutions])
+    assert abs(np.diff(logarithms, 8)).max() < 5e-6
 
 
 @pytest.mark.parametrize("s", [0.25, 0.5, 0.9])

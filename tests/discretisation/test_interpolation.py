@@ -16,7 +16,7 @@ from gofd_mpi.discretisation.laplace import torsion
 from gofd_mpi.discretisation.location import hat_matrix
 from gofd_mpi.discretisation.mesh_space import MeshSpace
 from gofd_mpi.discretisation.samples import Samples
-from gofd_mpi.discretisation.weighted import WeightedBasis, hurwitz_zeta
+from gofd_mpi.discretisation.weighted import hurwitz_zeta
 from gofd_mpi.lattice.grid import Box, Grid
 from gofd_mpi.lattice.overlay import Overlay
 from gofd_mpi.lattice.tiles import Tiles
@@ -116,8 +116,6 @@ def test_zeta_function(s):
     riemann = -2 * (2 * np.pi) ** (-s - 1) * np.sin(np.pi * s / 2) * gamma(1 + s) * zeta(1 + s)
     values = hurwitz_zeta(-s, np.array([1, 1.5, 2]))
     assert values == pytest.approx([riemann, (2**-s - 1) * riemann - 0.5**s, riemann - 1], abs=2e-6)
-    theta = WeightedBasis(Riesz(s)).needs.inset
-    assert hurwitz_zeta(-s, 1 + theta) + theta**s == pytest.approx(0, abs=2e-3)
 
 
 @pytest.mark.parametrize("spacing", [0.9, 0.2])
