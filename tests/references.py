@@ -130,3 +130,15 @@ def green_function(s, source):
         return factor * distances ** (2 * s - dim) * integral
 
     return u
+
+
+def exterior_box_solution(s, start, stop):
+    """Return u on (−1, 1) for f = 0 and exterior data that are 1 on (start, stop), with start ≥ 1.
+
+    This is Poisson's formula, by Gauss's rule in log(y − 1).
+    """
+    lower, upper = np.log([max(start - 1, 1e-20), stop - 1])
+    nodes, weights = np.polynomial.legendre.leggauss(160)
+    t = np.exp(lower + (upper - lower) * (nodes + 1) / 2)
+    weights *= (upper - lower) / 2 * t * (t * (t + 2)) ** -s * math.sin(math.pi * s) / math.pi
+    return lambda x: np.maximum(1 - x[:, 0] ** 2, 0) ** s * (1 / (1 - x + t) @ weights)

@@ -347,8 +347,7 @@ class Solution(Distributed):
         cls, function: MeshFunction, metadata: dict[str, Any], mode: int = 0, exterior: Any = None
     ) -> Solution:
         report = report_from_dict(metadata.get("report", {}))
-        constants = Riesz(report.s).constants
-        outside = Exterior.from_options(function.mesh, constants, report.options, exterior)
+        outside = Exterior.from_options(function.mesh, Riesz(report.s), report.options, exterior)
         return cls(function, report, outside, mode)
 
     @cached_property
@@ -375,9 +374,7 @@ class Solution(Distributed):
             )
         terms = [(own, self), (theirs, other)] if theirs else [(own, self)]
         function = combination.add(self._function.mesh, [(a, u._function) for a, u in terms])
-        exterior = Exterior.sum(
-            function.mesh, self._operator.constants, [(a, u._exterior) for a, u in terms]
-        )
+        exterior = Exterior.sum(function.mesh, self._operator, [(a, u._exterior) for a, u in terms])
         options = {name: x for name, x in self.report.options.items() if name in _METHOD}
         report = replace(
             self.report,

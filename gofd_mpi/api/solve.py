@@ -55,7 +55,8 @@ def solve(
     exterior : number, expression or callable, optional
         This gives u outside the domain.
     exterior_radius, exterior_limit : float, optional
-        Beyond this distance from the mesh's centre, u is taken to be this constant.
+        Beyond this distance from the mesh's centre, u is taken to be this constant. By default the
+        distance is as large as the data need.
     nonlinear : expression or callable, optional
         This is N: an expression with the variable u, or a callable on points and the values of u.
     guess : data, optional
@@ -85,8 +86,7 @@ def solve(
     start = inputs.optional_data("guess", guess)
     psi = inputs.optional_data("obstacle", obstacle)
     local = local_mesh_of(inputs.mesh())
-    constants = inputs.operator.constants
-    outside = Exterior.of(local, constants, exterior, exterior_radius, exterior_limit)
+    outside = Exterior.of(local, inputs.operator, exterior, exterior_radius, exterior_limit, tol)
     equation = inputs.equation(local, terms, outside, psi)
     if tol is None:
         with inputs.set_up(local, equation) as solver:

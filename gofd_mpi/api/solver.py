@@ -119,7 +119,7 @@ class Solver:
         start = statement.optional_data("guess", guess)
         psi = statement.optional_data("obstacle", obstacle)
         outside = Exterior.of(
-            statement.carrier, operator.constants, exterior, exterior_radius, exterior_limit
+            statement.carrier, operator, exterior, exterior_radius, exterior_limit
         )
         equation = Equation(operator, terms + self._linear_part.terms, outside, psi)
         admit(self._open(), equation)

@@ -33,13 +33,13 @@ def add_solve(commands: argparse._SubParsersAction) -> None:
         "--exterior-radius",
         type=number,
         metavar="R",
-        help="sample it this far from the mesh's centre (64 diagonals of the mesh)",
+        help="sample it this far from the mesh's centre (as far as the data need)",
     )
     add(
         "--exterior-limit",
         type=number,
         metavar="VALUE",
-        help="take it to be this beyond (its mean between R/2 and R)",
+        help="take it to be this beyond (its mean out there)",
     )
     add("--guess", metavar="EXPR", help="start from this, which picks one of several solutions")
     add("--obstacle", metavar="EXPR", help="keep u at or above this")

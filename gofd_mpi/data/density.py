@@ -43,6 +43,21 @@ class Features(NamedTuple):
     vertices: np.ndarray
 
 
+class Outside(NamedTuple):
+    """What the lattices around the domain lose of exterior data. It is the same on all ranks.
+
+    Attributes
+    ----------
+    peaks : (n, d + 1) array
+        The places and heights of peaks that are too near the boundary for the grid.
+    blur : float
+        The error of A u from spreading narrow features over the points of a shell.
+    """
+
+    peaks: np.ndarray
+    blur: float
+
+
 class Density(NamedTuple):
     """A function, split into a part that is sampled and a part that has been integrated.
 
@@ -57,6 +72,8 @@ class Density(NamedTuple):
         The integration may be off by this fraction of ∫ |f|.
     features : Features or None
         Only a coefficient has them, and then on all ranks.
+    outside : Outside or None
+        Only the image of exterior data has it, and then on all ranks.
     """
 
     values: np.ndarray
@@ -65,6 +82,7 @@ class Density(NamedTuple):
     diagnostics: tuple[Diagnostic, ...] = ()
     error: float = 0.0
     features: Features | None = None
+    outside: Outside | None = None
 
     def plus(self, other: "Density") -> "Density":
         """Return the sum with another density."""
@@ -78,6 +96,7 @@ class Density(NamedTuple):
             self.diagnostics + other.diagnostics,
             max(self.error, other.error),
             Features(*map(np.concatenate, zip(*features, strict=True))) if features else None,
+            self.outside or other.outside,
         )
 
     def times(self, factor: float) -> "Density":

@@ -73,22 +73,26 @@ def operator_on_lift(
     if not exterior:
         return Density(grid_operator.apply(inside).copy())
     mesh = discretisation.space.mesh
-    limit = exterior.limit
+    operator = discretisation.operator
+    distant = exterior.distant_from(discretisation.input_mesh, operator)
+    if distant:
+        exterior = replace(
+            exterior, centre=distant.centre, radius=distant.inner, limit=distant.offset
+        )
     reach = exterior.radius + float(np.linalg.norm(exterior.centre - mesh.grid.box.centre))
 
     # The operator gives 0 on a constant, so the limit may be taken off everywhere.
-    reserve = discretisation.budget.ledger.reserve
-    outside = Surroundings(
-        mesh, discretisation.operator, exterior.g, exterior.centre, exterior.radius, limit, reserve
-    )
-    on_base = partial(
-        apply_with_exterior,
-        outside=outside,
-        far_out=partial(outside, max_rough=_MAX_ROUGH_POINTS),
-        radius=reach,
-    )
-    image = grid_operator.apply_extended(inside - limit, outside, on_base)
-    return Density(image.copy(), diagnostics=outside.diagnostics())
+    outside = Surroundings(mesh, operator, exterior, discretisation.budget.ledger.reserve)
+
+    def far_out(points: np.ndarray, spacing: float) -> np.ndarray:
+        values = outside(points, spacing, _MAX_ROUGH_POINTS)
+        return values * distant.near_share(points) if distant else values
+
+    on_base = partial(apply_with_exterior, outside=outside, far_out=far_out, radius=reach)
+    image = grid_operator.apply_extended(inside - exterior.limit, outside, on_base).copy()
+    if distant:
+        image += distant.image(discretisation.samples.positions())
+    return Density(image, diagnostics=outside.diagnostics(), outside=outside.losses())
 
 
 @collective
@@ -113,7 +117,7 @@ def lift_of(discretisation: Discretisation, u: Data) -> tuple[np.ndarray, Densit
         copy = LocalCopy(u.solution)
         copy.reserve(discretisation)
         g = SolutionFunction(u.name, copy)
-        exterior = replace(exterior, g=g, radius=max(exterior.radius, reach))
+        exterior = replace(exterior, g=g, radius=max(exterior.radius, reach), distant=None)
 
     # The solution's own lift leaves a rest like dist^s, which suits the corrected operator. But if
     # the boundary cuts through that rest, u is smooth there, and its interpolant is the better G.

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from gofd_mpi.common.messages import Concern, Diagnostic, option
-from gofd_mpi.data.formulas import PointFunction
+from gofd_mpi.data.density import Outside
+from gofd_mpi.data.exterior import Exterior
 from gofd_mpi.data.rough import integration_warnings
 from gofd_mpi.discretisation.ghosted import GhostedMesh
 from gofd_mpi.integration import rules
@@ -27,34 +28,38 @@ _HIDDEN = 0.1
 # average a whole far shell, which takes longer than the solve.
 _USUAL = 0.9
 _UNUSUAL = 4
+# A mean at the distance r changes a feature's effect by about this times (spacing / r)², through
+# the curvature of the kernel and of the cut-offs. It scales only the estimate of that error.
+_BLUR = 2
 
 
 class Surroundings:
-    """The data g around a mesh. They are `limit` beyond `radius` from `centre`."""
+    """The exterior data around a mesh."""
 
     @collective
     def __init__(
         self,
         mesh: GhostedMesh,
         operator: Operator,
-        g: PointFunction,
-        centre: np.ndarray,
-        radius: float,
-        limit: float,
+        exterior: Exterior,
         reserve: Reserve,
     ) -> None:
+        g = exterior.g
         self.comm = mesh.comm
         self._g = g
+        self._operator = operator
         self._order = operator.order
         self._box = mesh.grid.box
-        self._centre = centre
-        self._radius = radius
-        self._limit = limit
+        self._centre = exterior.centre
+        self._radius = exterior.radius
+        self._limit = exterior.limit
+        self._accuracy = exterior.accuracy
         self._reserve = reserve
         self._length = float(np.linalg.norm(self._box.extent)) / 2
         self._gauge = g.gauge(mesh.dim)
         self._mass = 0.0
         self._error = 0.0
+        self._blur = 0.0
         self._unresolved: list[list[float]] = []
         if g.constant is None:
             with fail_together(self.comm):
@@ -79,7 +84,7 @@ class Surroundings:
         """Warn of what the calls so far could not integrate or resolve."""
         error, mass = global_sum(self.comm, [self._error, self._mass])
         warnings = integration_warnings("the exterior function", error, mass)
-        if place := max(self.comm.allgather(max(self._unresolved, default=[]))):
+        if place := max(self.comm.allgather(max(self._unresolved, default=[])))[:-1]:
             text = (
                 "the grid does not resolve the exterior data next to the boundary, near "
                 f"({', '.join(f'{x + 0:.3g}' for x in place)}), so u may be far off; use a finer "
@@ -87,6 +92,13 @@ class Surroundings:
             )
             warnings += (Diagnostic(Concern.COARSE_MESH, text),)
         return warnings
+
+    @collective
+    def losses(self) -> Outside:
+        """Return what the calls so far have lost of the data."""
+        rows = [row for part in self.comm.allgather(self._unresolved) for row in part]
+        peaks = np.reshape(rows, (len(rows), len(self._centre) + 1))
+        return Outside(peaks, global_sum(self.comm, self._blur))
 
     def _values(
         self, points: np.ndarray, distances: np.ndarray, spacing: float, max_rough: float
@@ -103,7 +115,13 @@ class Surroundings:
         weights = (spacing / np.maximum(distances, self._length)) ** len(steps)
         weights *= np.maximum(distances / self._length, 1) ** -self._order
         if len(rough):
-            means = hat_means(self._gauge, points[rough], steps, self._scale, self._reserve)
+            means = hat_means(
+                self._gauge, points[rough], steps, self._scale, self._reserve, self._accuracy
+            )
+            if np.isfinite(max_rough):
+                gaps = np.maximum(distances[rough] / spacing, 1)
+                kernel = self._operator.far_field(gaps, spacing, len(steps))
+                self._blur += _BLUR * abs(means.values - values[rough]) @ (kernel / gaps**2)
             values[rough] = self._chosen(points[rough], values[rough], means.values, steps)
             self._error += means.error * weights[rough].mean()
         self._mass += weights @ np.maximum(abs(values), self._scale)
@@ -121,8 +139,9 @@ class Surroundings:
         lower, upper = range_around(self._gauge.at, points[near], steps)
         both = np.stack([samples[near], means[near]])
         size = np.maximum(np.maximum(upper, -lower), self._scale)
-        is_peak = np.maximum(both - upper, lower - both).max(axis=0) > _HIDDEN * size
-        self._unresolved += points[near[is_peak]].round(12).tolist()
+        heights = np.maximum(both - upper, lower - both).max(axis=0)
+        is_peak = heights > _HIDDEN * size
+        self._unresolved += np.c_[points[near].round(12), heights][is_peak].tolist()
         means[near[~is_peak]] = samples[near[~is_peak]]
         return means
 

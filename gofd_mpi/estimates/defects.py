@@ -12,11 +12,14 @@ import numpy as np
 from gofd_mpi.common.enclosures import Enclosure, Variation
 from gofd_mpi.common.expressions import Expression
 from gofd_mpi.common.intervals import Interval
+from gofd_mpi.common.messages import option
 from gofd_mpi.data.base import Data
 from gofd_mpi.data.density import Density, Detail
+from gofd_mpi.data.exterior import Exterior
 from gofd_mpi.equations.discrete import DiscreteEquation
 from gofd_mpi.equations.stiffness import Stiffness
 from gofd_mpi.equations.waves import symbol_at
+from gofd_mpi.estimates.fringe import fringe_loads
 from gofd_mpi.estimates.potential import Coupling, Potential
 from gofd_mpi.estimates.subcell import Subcell, ratio
 from gofd_mpi.integration.gauges import IntervalGauge, box_of
@@ -47,11 +50,14 @@ class Defect(NamedTuple):
         Masses that the load lacks. The error is the linearised equation's response to them.
     gaps : array or None
         Heights by which an obstacle would move u. The error is their harmonic extension.
+    cause : str
+        If no refinement lowers the error of the loads, this says why.
     """
 
     squares: np.ndarray | None = None
     loads: np.ndarray | None = None
     gaps: np.ndarray | None = None
+    cause: str = ""
 
 
 class Reaction(NamedTuple):
@@ -117,6 +123,8 @@ class Defects:
                 yield from self._of_nonlinearity(formula)
         if equation.obstacle:
             yield from self._of_obstacle(equation.obstacle)
+        if equation.exterior:
+            yield from self._of_exterior(equation.exterior)
 
     @cached_property
     def norm(self) -> float:
@@ -247,6 +255,27 @@ class Defects:
         gaps = np.maximum(excess[:, None], np.minimum(kinks, -clearance[:, None]))
         gaps = subcell.highest_at_vertices(cells, np.nan_to_num(gaps).clip(0))
         yield Defect(gaps=gaps / self.norm)
+
+    def _of_exterior(self, exterior: Exterior) -> Iterator[Defect]:
+        """Yield what the grid misses of the data next to the boundary, and what is cut off."""
+        subcell = self.subcell
+        outside = self._source.outside
+        assert outside
+        if exterior.g.constant is None:
+            yield Defect(loads=fringe_loads(subcell, exterior.g, outside.peaks) / self.norm)
+        cut_off = exterior.cut_off or 0.0
+        if not cut_off + outside.blur:
+            return
+        cause = "the exterior data are too rough far from the domain to be integrated any better"
+        if cut_off > outside.blur and not exterior.distant:
+            cause = (
+                "no mesh makes up for the cut-off of the exterior data at the radius "
+                f"{exterior.radius:.3g}. Omit {option('exterior_radius')} and "
+                f"{option('exterior_limit')}, or give both to make it part of the problem"
+            )
+        # The ceiling keeps the load finite where u is 0, or where the data's effect diverges.
+        size = min((cut_off + outside.blur) / (self._u.l2_distance() or 1e-300), 1e100)
+        yield Defect(loads=size * subcell.integrals(1.0), cause=cause)
 
     def _squares(
         self, found: Remainders, forces: np.ndarray, backgrounds: np.ndarray

@@ -64,7 +64,13 @@ def hidden_in_solution(solver: LinearSolver, equation: Equation, steady: Steady)
 
     squares = np.zeros(mesh.owned)
     spread = np.zeros(mesh.owned)
+    floor = 0.0
+    cause = ""
     for defect in defects:
+        if defect.cause and defect.loads is not None:
+            floor += global_sum(mesh.comm, response.to_loads(defect.loads).sum())
+            cause = defect.cause
+            continue
         if defect.squares is not None:
             squares += defect.squares[: mesh.owned]
         if defect.loads is not None:
@@ -74,9 +80,10 @@ def hidden_in_solution(solver: LinearSolver, equation: Equation, steady: Steady)
     # What is too fine for the mesh is orthogonal to what spreads over it.
     fine, wide = global_sum(mesh.comm, [squares.sum(), spread.sum()])
     total = math.hypot(math.sqrt(fine), wide)
-    if not total:
-        return Hidden()
-    return Hidden(_density(mesh, (squares + wide * spread) / total * min(1, 1 / total)))
+    density = None
+    if total:
+        density = _density(mesh, (squares + wide * spread) / total * min(1, 1 / total))
+    return Hidden(density, min(floor, 1), cause)
 
 
 @collective

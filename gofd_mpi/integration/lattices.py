@@ -14,9 +14,9 @@ from gofd_mpi.integration.gauges import Gauge
 from gofd_mpi.parallel.memory import Reserve
 from gofd_mpi.parallel.runtime import MPI
 
-# The relative error allowed on each simplex. If larger, the means are noisy; if smaller, the budget
-# runs out sooner.
-_TOLERANCE = 0.005
+# The bound on each simplex's error may be this multiple of the accuracy, since it is seldom reached
+# and the errors cancel. If larger, the means are noisy; if smaller, the budget runs out sooner.
+_SLACK = 50
 # Where |f| is below this times its typical magnitude, the tolerance is absolute, since many such
 # errors cancel. Larger values lose accuracy on low jumps, and smaller ones cost pieces.
 _LENIENCE = 10
@@ -34,13 +34,18 @@ class Means(NamedTuple):
 
 
 def hat_means(
-    gauge: Gauge, points: np.ndarray, steps: np.ndarray, scale: float, reserve: Reserve
+    gauge: Gauge,
+    points: np.ndarray,
+    steps: np.ndarray,
+    scale: float,
+    reserve: Reserve,
+    accuracy: float,
 ) -> Means:
     """Return ∫ f φ_i / ∫ φ_i, for the hat functions φ_i of some lattice points.
 
     The hat functions are those of the Kuhn triangulation, and conserve the first moments of f as
     well as its integral. The rows of `steps` span the lattice, and `scale` is the typical
-    magnitude of f. This does not communicate.
+    magnitude of f. The sum is to have about the relative `accuracy`. This does not communicate.
     """
     dim = points.shape[1]
     inverse = np.linalg.inv(steps)
@@ -64,7 +69,8 @@ def hat_means(
         keys = scramble(keys + column.astype(np.uint64))
     measures = np.full(len(keys), 1 / len(simplices))
     delta = np.ones(corners.shape[:2])
-    region = Region(corners, measures, delta, 0.0, keys, np.full(len(keys), _TOLERANCE))
+    tolerances = np.full(len(keys), _SLACK * accuracy)
+    region = Region(corners, measures, delta, 0.0, keys, tolerances)
     budget = _PIECES + _PIECES_PER_SIMPLEX * len(keys)
     found = integrate(MPI.COMM_SELF, gauge, region, _LENIENCE * scale, 0.0, budget, reserve)
     by_corner = found.moments.sum(axis=2)[place.reshape(len(points), -1, dim + 1), range(dim + 1)]

@@ -7,6 +7,7 @@ is enough, however fine the mesh is.
 
 import math
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 from scipy import fft
@@ -91,9 +92,19 @@ def _padding(grid: Grid) -> int:
 
 def _cutoff(box: Box, along: np.ndarray, width: float) -> np.ndarray:
     """Return 1 near the box and 0 beyond `width` from it, at (n, d) points in its frame."""
-    beyond = (abs(along) - box.extent / 2) / width
+    return _fall((abs(along) - box.extent / 2) / width).prod(axis=1)
+
+
+def _cutoff_on_lattice(box: Box, shape: np.ndarray, step: float, width: float) -> np.ndarray:
+    """Return the same on a lattice that is centred on the box, as a product of its axes."""
+    sides = zip(shape, box.extent, strict=True)
+    beyond = (abs(np.arange(n) - (n - 1) / 2) * step - extent / 2 for n, extent in sides)
+    return reduce(np.multiply.outer, (_fall(x / width) for x in beyond))
+
+
+def _fall(beyond: np.ndarray) -> np.ndarray:
     t = np.clip((beyond - _FLAT_PART) / (1 - _FLAT_PART), 0, 1)
-    return (1 - t**4 * (35 - 84 * t + 70 * t**2 - 20 * t**3)).prod(axis=1)
+    return 1 - t**4 * (35 - 84 * t + 70 * t**2 - 20 * t**3)
 
 
 def _far_field(
@@ -134,16 +145,19 @@ def _shell_effect(
     dim = len(box.extent)
     step = (box.extent[0] + 4 * width) / _SHELL_POINTS[dim]
     shape = np.ceil((box.extent + 4 * width) / step - 1e-6).astype(int)
-    points = _lattice(shape) * step
-    weights = _cutoff(box, points, 2 * width) - _cutoff(box, points, width)
-    weights[weights > 0] *= data(box.centre + points[weights > 0] @ box.axes, step)
+    weights = _cutoff_on_lattice(box, shape, step, 2 * width)
+    weights -= _cutoff_on_lattice(box, shape, step, width)
+    points = (np.argwhere(weights > 0) - (shape - 1) / 2) * step
+    weights[weights > 0] *= data(box.centre + points @ box.axes, step)
+    if not weights.any():
+        return np.zeros(len(targets))
 
     inner_shape = np.ceil(box.extent / step).astype(int) + 9
     del points
     offsets = np.ix_(*(np.arange(n) - (n - 1) / 2 for n in shape + inner_shape - 1))
     # The shell is never this near the box, so the kernel may be capped there.
     distances = np.maximum(np.sqrt(sum(x**2 for x in offsets)), _FLAT_PART * width / step)
-    inner = _valid_convolution(operator.far_field(distances, step, dim), weights.reshape(shape))
+    inner = _valid_convolution(operator.far_field(distances, step, dim), weights)
     return -map_coordinates(inner, (targets / step + (inner_shape - 1) / 2).T, mode="nearest")
 
 
