@@ -41,8 +41,8 @@ _POINTS_AT_ONCE = 2**17  # Larger batches of flags cost memory, and smaller ones
 # wider ones enlarge every small box. No width depends on s, since u would jump where it changes.
 _MIN_RAMP = {1: 64, 2: 16, 3: 8}
 # Around a region n points across, a ramp has this multiple of √n points. With less, one along the
-# boundary errs by more than the mesh; more only costs points.
-_RAMP_PER_ROOT = 1.25
+# boundary errs by more than the mesh; more only costs points, which it does fastest in 3D.
+_RAMP_PER_ROOT = {1: 1.25, 2: 1.25, 3: 1.0}
 
 
 @dataclass(frozen=True)
@@ -155,7 +155,7 @@ class Ladder:
         # A ramp of W points leaves an error of order h/W³ along the boundary. If W grows like
         # h^(−1/2), that falls faster than the mesh's h², and the ramps' share of the points falls.
         size = _region_size(first, last, narrowest)
-        ramp = max(narrowest, int(_RAMP_PER_ROOT * math.sqrt(size)))
+        ramp = max(narrowest, int(_RAMP_PER_ROOT[self._mesh.dim] * math.sqrt(size)))
         if ramp > narrowest:
             first, last = blocks.plateaus(ramp)
         first = first - ramp + 1
