@@ -187,4 +187,4 @@ def _scaled(plan: Plan, finer: float, vertices: int) -> Overlay:
         # The number of vertices sets the spacing, unless small cells ask for less and may have it.
         if not plan.grids.resolves or grid.spacing * (1 + 1 / grid.shape[0]) >= usual_in_sample:
             spacing = min(usual, grid.spacing)
-    return Overlay(plan.budget.needs.grid(grid.box, spacing))
+    return Overlay(Grid.fitted(grid.box, spacing, plan.budget.needs.inset))

@@ -33,10 +33,9 @@ _POINTS_TIMES_CELLS_ACROSS = 64
 # as a thin part, and a large fraction would overlook real ones.
 _THIN_FRACTION = 0.02
 
-# The outermost grid points lie θ spacings inside the box, by dimension. In 1D that leaves an error
-# of first order, which is smallest near this θ for every β. On a rotated grid θ hardly matters, and
-# is the root of ζ(−½, θ). If θ followed β, points would cross the boundary and u would jump in s.
-_INSETS = (0.54, 0.658825, 0.658825)
+# The outermost grid points lie θ spacings inside the box. At this root of ζ(−½, θ) the weight needs
+# little correction. If θ followed β, points would cross the boundary and u would jump.
+_INSET = 0.658825
 
 # A layer is the depth at which the core starts, the ramp over which it rises, and the width of the
 # extension from it, all in spacings. Too thin a layer leaves the lattice's error at the boundary,
@@ -66,7 +65,7 @@ class WeightedBasis(Basis):
     def needs(self) -> Needs:
         return Needs(
             self.operator,
-            insets=_INSETS,
+            inset=_INSET,
             rotates_grid=True,
             shares_unknowns=True,
             bytes_per_sample=50,

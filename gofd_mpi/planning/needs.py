@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from gofd_mpi.lattice.grid import Box, Grid
 from gofd_mpi.operators.base import Operator
 
 
@@ -14,9 +13,8 @@ class Needs:
 
     Attributes
     ----------
-    insets : 3 floats
-        The distance, in spacings, from the domain's box to the grid's first and last planes, in 1D,
-        2D and 3D.
+    inset : float
+        The distance, in spacings, from the domain's box to the grid's first and last planes.
     rotates_grid : bool
         Whether the grid should avoid being parallel to the domain's faces.
     shares_unknowns : bool
@@ -26,11 +24,7 @@ class Needs:
     """
 
     operator: Operator
-    insets: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    inset: float = 1.0
     rotates_grid: bool = False
     shares_unknowns: bool = False
     bytes_per_sample: int = 0
-
-    def grid(self, box: Box, spacing: float) -> Grid:
-        """Return the grid in a box that has the inset, and at most this spacing."""
-        return Grid.fitted(box, spacing, self.insets[len(box.extent) - 1])

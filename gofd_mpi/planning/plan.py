@@ -22,7 +22,7 @@ from gofd_mpi.planning.balance import samples_by_cell
 from gofd_mpi.planning.budget import Budget
 from gofd_mpi.planning.demand import SPACING, asking_for, spacings_by_cells
 from gofd_mpi.planning.footprint import PLAIN, Footprint
-from gofd_mpi.planning.levels import MAX_HALVINGS, TOLERANCE, Ladder
+from gofd_mpi.planning.levels import MAX_HALVINGS, Ladder
 from gofd_mpi.planning.needs import Needs
 from gofd_mpi.planning.options import Options
 from gofd_mpi.planning.spacing import POINTS_PER_VERTEX, GridRange, grid_range
@@ -153,9 +153,9 @@ def with_spacings(plan: Plan, mesh: LocalMesh) -> LocalMesh:
         at_ends = np.clip(finest_possible, wanted / _FINER_AT_ENDS, wanted)
         wanted = np.where(mesh.on_boundary, at_ends, wanted)
     if plan.grids.adapted_height:
-        # As on one grid, the spacing at the boundary is at most the smallest height: the lattice's
-        # error there is of first order. But a few tiny cells may add no more than one level to it.
-        at_boundary = np.clip(plan.grids.adapted_height / TOLERANCE, wanted / 2, wanted)
+        # As on one grid, the boundary asks for the smallest height, since the lattice's error
+        # there is of first order. But a few tiny cells may add no more than one level to it.
+        at_boundary = np.clip(plan.grids.adapted_height, wanted / 2, wanted)
         wanted = np.where(mesh.on_boundary, at_boundary, wanted)
     return asking_for(mesh, wanted)
 

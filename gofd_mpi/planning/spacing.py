@@ -90,7 +90,7 @@ class GridRange:
         spacing = max(spacing, self.finest)
         if spacing >= self.first.spacing:
             return self.first
-        return self.budget.needs.grid(self.first.box, spacing)
+        return Grid.fitted(self.first.box, spacing, self.budget.needs.inset)
 
 
 @collective
@@ -111,7 +111,7 @@ def grid_range(
         spacing = smallest_height(input_mesh)
         if rule == "guaranteed":
             spacing = smallest_height(mesh) / ((mesh.dim + 1) * math.sqrt(mesh.dim))
-        grid = needs.grid(box, spacing)
+        grid = Grid.fitted(box, spacing, needs.inset)
         finest = grid.spacing
     return GridRange(mesh, input_mesh.id_bound, budget, grid, finest, resolves=True)
 
@@ -131,7 +131,7 @@ def _automatic_range(input_mesh: LocalMesh, mesh: LocalMesh, budget: Budget, box
 
     def affordable(spacing: float, budget: Budget) -> float:
         """Return this spacing, or the first larger one that fits. It stops at the usual one."""
-        while spacing < usual and not budget.fits(Overlay(needs.grid(box, spacing))):
+        while spacing < usual and not budget.fits(Overlay(Grid.fitted(box, spacing, needs.inset))):
             spacing *= _COARSENING
         return min(spacing, usual)
 
@@ -154,7 +154,7 @@ def _automatic_range(input_mesh: LocalMesh, mesh: LocalMesh, budget: Budget, box
         first = last = affordable(preferred, replace(budget, unknowns=None))
         is_cut = last > preferred
         budget.ledger.has_changed_plan |= could_resolve
-    grid = needs.grid(box, first)
+    grid = Grid.fitted(box, first, needs.inset)
     return GridRange(mesh, input_mesh.id_bound, budget, grid, last, resolves, is_cut, height)
 
 
