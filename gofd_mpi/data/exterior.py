@@ -42,8 +42,8 @@ class Exterior:
 
     Attributes
     ----------
-    accuracy : float
-        The relative error that integrals of g may have.
+    tol : float or None
+        The tolerance that the data must serve.
     distant : Distant or None
         The effect of the far data, if it has been found while the radius was chosen.
     cut_off : float or None
@@ -55,7 +55,7 @@ class Exterior:
     centre: np.ndarray
     radius: float
     limit: float
-    accuracy: float = _ACCURACY
+    tol: float | None = None
     distant: Distant | None = None
     cut_off: float | None = None
 
@@ -97,8 +97,7 @@ class Exterior:
                 beyond = _mean_far_out(function, centre, max(outer / 2, reach), outer)
             data = cls(function, centre, outer, arguments.finite("exterior_limit", beyond))
             if tol is not None:
-                share = _SHARE_OF_TOL * arguments.positive("tol", tol, below=1)
-                data = replace(data, accuracy=min(_ACCURACY, share))
+                data = replace(data, tol=arguments.positive("tol", tol, below=1))
         if function.constant == data.limit:
             return data
         if radius is None:
@@ -145,6 +144,11 @@ class Exterior:
             text = " + ".join(f"{factor!r} * ({data.g.text})" for factor, data in given)
             g = text if len(text) < _LONGEST_SUM else g
         return cls.of(mesh, operator, g, radius, sum(factor * data.limit for factor, data in given))
+
+    @property
+    def accuracy(self) -> float:
+        """The relative error that integrals of g may have."""
+        return min(_ACCURACY, _SHARE_OF_TOL * (self.tol or 1))
 
     @collective
     def distant_from(self, mesh: LocalMesh, operator: Operator) -> Distant | None:

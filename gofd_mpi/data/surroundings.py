@@ -11,7 +11,7 @@ from gofd_mpi.data.exterior import Exterior
 from gofd_mpi.data.rough import integration_warnings
 from gofd_mpi.discretisation.ghosted import GhostedMesh
 from gofd_mpi.integration import rules
-from gofd_mpi.integration.lattices import hat_means, range_around
+from gofd_mpi.integration.lattices import Means, hat_means, quadratic_means, range_around
 from gofd_mpi.mesh.geometry import chunks
 from gofd_mpi.operators.base import Operator
 from gofd_mpi.parallel.collective import collective, fail_together, global_sum
@@ -29,7 +29,8 @@ _HIDDEN = 0.1
 _USUAL = 0.9
 _UNUSUAL = 4
 # A mean at the distance r changes a feature's effect by about this times (spacing / r)², through
-# the curvature of the kernel and of the cut-offs. It scales only the estimate of that error.
+# the curvature of the kernel and of the cut-offs. It scales only the estimate of that error,
+# which for quadratic means has the third power.
 _BLUR = 2
 
 
@@ -54,9 +55,12 @@ class Surroundings:
         self._radius = exterior.radius
         self._limit = exterior.limit
         self._accuracy = exterior.accuracy
+        self._is_exacting = exterior.tol is not None
         self._reserve = reserve
         self._length = float(np.linalg.norm(self._box.extent)) / 2
         self._gauge = g.gauge(mesh.dim)
+        # Probes may show a peak to some of the points that share it, and not to the others.
+        self._is_quadratic = self._is_exacting and self._gauge.is_proven
         self._mass = 0.0
         self._error = 0.0
         self._blur = 0.0
@@ -107,25 +111,56 @@ class Surroundings:
             return self._g(points)
         values = self._g.sample(points.copy(), spacing).copy()
         steps = spacing * self._box.axes
-        rough, largest = self._gauge.rough_points(points, values, steps, self._scale)
-        if len(rough) > max_rough:
+        rough, largest = self._rough_points(points, values, steps)
+        if len(rough) > max_rough * (1 + self._is_exacting):
             usual = max(np.quantile(abs(values[rough]), _USUAL), self._scale)
             rough = rough[largest > _UNUSUAL * usual]
         # This is how much a point's value counts in the domain.
         weights = (spacing / np.maximum(distances, self._length)) ** len(steps)
         weights *= np.maximum(distances / self._length, 1) ** -self._order
         if len(rough):
-            means = hat_means(
-                self._gauge, points[rough], steps, self._scale, self._reserve, self._accuracy
-            )
+            means = self._means(points[rough], steps)
             if np.isfinite(max_rough):
                 gaps = np.maximum(distances[rough] / spacing, 1)
                 kernel = self._operator.far_field(gaps, spacing, len(steps))
-                self._blur += _BLUR * abs(means.values - values[rough]) @ (kernel / gaps**2)
+                power = 3 if self._is_quadratic else 2
+                self._blur += _BLUR * abs(means.values - values[rough]) @ (kernel / gaps**power)
             values[rough] = self._chosen(points[rough], values[rough], means.values, steps)
             self._error += means.error * weights[rough].mean()
         self._mass += weights @ np.maximum(abs(values), self._scale)
         return values
+
+    def _rough_points(
+        self, points: np.ndarray, values: np.ndarray, steps: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """List the points to average, with max |g| around them. `quadratic_means` reach further."""
+        found = [
+            self._gauge.rough_points(points, values, reach * steps, self._scale)
+            for reach in range(1, 2 + self._is_exacting)
+        ]
+        rough, largest = map(np.concatenate, zip(*found, strict=True))
+        rough, first = np.unique(rough, return_index=True)
+        return rough, largest[first]
+
+    def _means(self, points: np.ndarray, steps: np.ndarray) -> Means:
+        """Return the means at rough points.
+
+        Outside the domain a level's ramp spans a fixed number of points, and so does a shell's
+        cut-off. No mesh lowers the error that hat means make there, so a tolerance needs better.
+        """
+        arguments = steps, self._scale, self._reserve, self._accuracy
+        if not self._is_quadratic:
+            return hat_means(self._gauge, points, *arguments)
+        means = quadratic_means(self._gauge, points, *arguments)
+        near = self._near(points, 2 * steps)
+        if len(near):
+            means.values[near] = hat_means(self._gauge, points[near], *arguments).values
+        return means
+
+    def _near(self, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """List the points that may have the domain within these steps."""
+        gaps, nearest = self._tree.query(points)
+        return np.flatnonzero(gaps < self._boundary[nearest, -1] + np.linalg.norm(steps))
 
     def _chosen(
         self, points: np.ndarray, samples: np.ndarray, means: np.ndarray, steps: np.ndarray
@@ -134,8 +169,7 @@ class Surroundings:
 
         A mean there would take in g inside the domain, which is no part of the data.
         """
-        gaps, nearest = self._tree.query(points)
-        near = np.flatnonzero(gaps < self._boundary[nearest, -1] + np.linalg.norm(steps))
+        near = self._near(points, steps)
         lower, upper = range_around(self._gauge.at, points[near], steps)
         both = np.stack([samples[near], means[near]])
         size = np.maximum(np.maximum(upper, -lower), self._scale)

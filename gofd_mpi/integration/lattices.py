@@ -47,9 +47,57 @@ def hat_means(
     well as its integral. The rows of `steps` span the lattice, and `scale` is the typical
     magnitude of f. The sum is to have about the relative `accuracy`. This does not communicate.
     """
+    own = _indices(points, steps)
+    moments, error = _star_moments(gauge, points[0], own, steps, scale, reserve, accuracy)
+    return Means(moments.sum(axis=(1, 2, 3)), error)
+
+
+def quadratic_means(
+    gauge: Gauge,
+    points: np.ndarray,
+    steps: np.ndarray,
+    scale: float,
+    reserve: Reserve,
+    accuracy: float,
+) -> Means:
+    """Return means like `hat_means` that conserve the second moments too. They reach two steps.
+
+    A weight W differs from its linear interpolant by −½ Σ λ_a λ_b (e·∇)² W, over the edges e from a
+    to b. Second differences of W along each edge turn that into changes of the means.
+    """
     dim = points.shape[1]
+    simplices = _simplices(dim)
+    edges = simplices[:, None] - simplices[:, :, None]
+    directions = np.unique(edges.reshape(-1, dim), axis=0)  # The middle one is 0.
+    around = _indices(points, steps) + directions[:, None]
+    own, place = np.unique(around.reshape(-1, dim), axis=0, return_inverse=True)
+    place = place.reshape(len(directions), len(points))
+    moments, error = _star_moments(gauge, points[0], own, steps, scale, reserve, accuracy)
+    centres = place[len(directions) // 2]
+    means = moments[centres].sum(axis=(1, 2, 3))
+    for direction, neighbours in zip(directions, place, strict=True):
+        along = moments[:, (edges == direction).all(axis=3)].sum(axis=1)
+        means -= (along[neighbours] - along[centres]) / 4
+    return Means(means, error)
+
+
+def _indices(points: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return the lattice coordinates of points, counted from the first."""
+    return np.rint((points - points[0]) @ np.linalg.inv(steps)).astype(int)
+
+
+def _star_moments(
+    gauge: Gauge,
+    origin: np.ndarray,
+    own: np.ndarray,
+    steps: np.ndarray,
+    scale: float,
+    reserve: Reserve,
+    accuracy: float,
+) -> tuple[np.ndarray, float]:
+    """Return ∫ f λ_a λ_b by [point, shape, a, b] with the point at corner a, and the error."""
+    dim = len(origin)
     inverse = np.linalg.inv(steps)
-    own = np.rint((points - points[0]) @ inverse).astype(int)
     simplices = _simplices(dim)
     # Neighbouring points share simplices, which are identified by their lowest corner and shape.
     origins = own[:, None, None] - simplices
@@ -61,7 +109,7 @@ def hat_means(
     origins = origins.reshape(-1, dim)[first]
     shape = shapes.ravel()[first]
 
-    corners = points[0] + (origins[:, None] + simplices[shape]) @ steps
+    corners = origin + (origins[:, None] + simplices[shape]) @ steps
     # The seeds depend only on position, and so not on which points this rank has. The irrational
     # shift keeps the argument of floor away from the integers.
     keys = shape.astype(np.uint64)
@@ -73,8 +121,7 @@ def hat_means(
     region = Region(corners, measures, delta, 0.0, keys, tolerances)
     budget = _PIECES + _PIECES_PER_SIMPLEX * len(keys)
     found = integrate(MPI.COMM_SELF, gauge, region, _LENIENCE * scale, 0.0, budget, reserve)
-    by_corner = found.moments.sum(axis=2)[place.reshape(len(points), -1, dim + 1), range(dim + 1)]
-    return Means(by_corner.sum(axis=(1, 2)), found.error)
+    return found.moments[place.reshape(len(own), -1, dim + 1), range(dim + 1)], found.error
 
 
 def range_around(

@@ -56,7 +56,7 @@ def coefficients():
         exact = partial(well_eigenvalue, s, depth, width)
         options = {"c": f"-{depth} * {box(width)[0]}"}
         yield EigenvalueCase("interval, eigenvalue with a well", mesh_of(1), s, tol, exact, options)
-    for s, tol, mass in (0.8, 3e-3, 0.5), (0.4, 1e-2, -0.002):
+    for s, tol, mass in (0.8, 3e-3, 0.03), (0.4, 1e-2, -0.002):
         c, exact = gaussian_reaction(s, 2e-3, mass)
         yield on_ball(f"c of the force {mass}", 2, s, tol, 1, lambda u=exact: u, c=c)
 
