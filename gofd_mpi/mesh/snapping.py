@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from gofd_mpi.common.rows import sorted_rows
-from gofd_mpi.mesh.geometry import signed_measures
+from gofd_mpi.mesh.geometry import heights, signed_measures
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.mesh.untangling import untangled
 from gofd_mpi.parallel.collective import collective, global_any, global_max, global_sum, on_root
@@ -19,10 +19,15 @@ from gofd_mpi.parallel.runtime import MPI
 # Each cell must keep this fraction of its measure. If smaller, cells get flatter; if larger, more
 # vertices stay off the boundary, as a thin wall may be far thinner than its first polygon.
 _MIN_MEASURE_KEPT = 0.05
-# In each attempt, vertices give way around the cells that would keep less than a fraction, within
-# some layers of cells. With lower fractions, cells get flatter in every refinement, and with higher
-# ones vertices move on any curved boundary. More layers make more room, but on rank 0 alone.
-_ATTEMPTS = ((0.6, 2), (0.6, 2), (_MIN_MEASURE_KEPT, 5))
+# Vertices give way around a cell that would keep less than this. Below ½, a cell could lose half
+# its height in every refinement; nearer to 1, they would give way on any curved boundary.
+_AMPLE_MEASURE_KEPT = 0.6
+# Each attempt has such a fraction, and the layers of cells that give way. More layers make more
+# room, but rank 0 works on them alone.
+_ATTEMPTS = ((_AMPLE_MEASURE_KEPT, 2), (_AMPLE_MEASURE_KEPT, 2), (_MIN_MEASURE_KEPT, 5))
+# Cells that are thinner than the move do not count as layers, up to this many in a stack. More
+# would let the region spread along a whole wall.
+_MAX_THIN_LAYERS = 100
 # Dents are mended while they have at most this many vertices. An attempt on more takes minutes.
 _MAX_MENDED = 1000
 # A vertex is on the true boundary if its offset is below this fraction of the coordinates.
@@ -122,13 +127,8 @@ def _with_neighbours_moved(
 ) -> np.ndarray:
     """Return the moves, with new ones for the free vertices within some layers of the seeds."""
     comm = mesh.comm
-    copies = mesh.vertex_copies()
-    is_near = np.zeros(len(moves), bool)
-    for _ in range(layers):
-        is_near[seeds] = True
-        is_near = copies.sum(is_near) > 0
-        region = np.flatnonzero(mesh.corner_bits(is_near))
-        seeds = mesh.cells[region]
+    is_near = _neighbourhood(mesh, moves, seeds, layers)
+    region = np.flatnonzero(mesh.corner_bits(is_near))
 
     # Rank 0 puts the region in the order of the ids, so that the ranks leave no trace in it.
     order = np.argsort(mesh.ids[mesh.cells[region]], axis=1)
@@ -147,7 +147,8 @@ def _with_neighbours_moved(
         by_ids = np.lexsort(cell_ids.T)
         cells = np.searchsorted(ids, cell_ids[by_ids])
         part = LocalMesh.of_arrays(MPI.COMM_SELF, points, cells, mesh.embedding)
-        new_moves = untangled(replace(part, exposed=exposed[by_ids]), old_moves, may_move)
+        part = replace(part, exposed=exposed[by_ids])
+        new_moves = untangled(part, old_moves, may_move, _AMPLE_MEASURE_KEPT)
         return ids[may_move], new_moves[may_move]
 
     moved_ids, new_moves = on_root(comm, relax)
@@ -155,3 +156,29 @@ def _with_neighbours_moved(
     moves = moves.copy()
     moves[is_moved] = new_moves[np.searchsorted(moved_ids, mesh.ids[is_moved])]
     return moves
+
+
+def _neighbourhood(
+    mesh: LocalMesh, moves: np.ndarray, seeds: np.ndarray, layers: int
+) -> np.ndarray:
+    """Mark the vertices that lie within some layers of cells from the seeds."""
+    copies = mesh.vertex_copies()
+    longest = global_max(mesh.comm, np.append(np.linalg.norm(moves[seeds], axis=1), 0))
+    is_near = np.zeros(len(moves), bool)
+    is_near[seeds] = True
+    is_near = copies.sum(is_near) > 0
+
+    def spread(max_height: float) -> bool:
+        cells = mesh.cells[mesh.corner_bits(is_near) != 0]
+        cells = cells[~is_near[cells].all(axis=1)]
+        cells = cells[heights(mesh.points, cells) < max_height]
+        is_near[cells] = True
+        is_near[:] = copies.sum(is_near) > 0
+        return global_any(mesh.comm, len(cells))
+
+    for _ in range(_MAX_THIN_LAYERS):
+        if not spread(longest):
+            break
+    for _ in range(layers - 1):
+        spread(np.inf)
+    return is_near

@@ -33,10 +33,11 @@ _MAX_DIRECT = 3000
 _CG_STEPS = 100
 
 
-def untangled(mesh: LocalMesh, moves: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+def untangled(mesh: LocalMesh, moves: np.ndarray, is_free: np.ndarray, enough: float) -> np.ndarray:
     """Return the (n, d) moves, with better ones for the free vertices.
 
-    Those on the boundary slide along flat faces and straight edges.
+    Those on the boundary slide along flat faces and straight edges. The search is skipped if a
+    linear solve leaves each cell `enough` of its measure.
     """
     lengths, axes = np.linalg.eigh(free_directions(mesh))
     vertex, axis = np.nonzero((lengths > 0.5) & is_free[:, None])
@@ -46,6 +47,14 @@ def untangled(mesh: LocalMesh, moves: np.ndarray, is_free: np.ndarray) -> np.nda
     coordinates = mesh.dim * vertex[:, None] + np.arange(mesh.dim)
     directions = _rows(axes[vertex, :, axis], coordinates, moves.size)
     energy = _Energy(mesh.points, mesh.cells[np.isin(mesh.cells, vertex).any(axis=1)])
+
+    # The harmonic extension shifts a stack of thin cells as one, and often suffices.
+    laplacian = energy.laplacian()
+    load = -(directions @ (laplacian @ moves.ravel()))
+    change = directions.T @ _solved(directions @ laplacian @ directions.T, load)
+    moves = max(moves, moves + change.reshape(moves.shape), key=lambda x: energy.kept(x).min())
+    if energy.kept(moves).min() >= enough:
+        return moves
 
     epsilon = max(-energy.kept(moves).min(), _FIRST_EPSILON)
     for _ in range(_MAX_STEPS):
@@ -79,6 +88,16 @@ class _Energy:
     def kept(self, moves: np.ndarray) -> np.ndarray:
         """Return D for each cell."""
         return signed_measures(self._points + moves, self._cells) / self._measures
+
+    def laplacian(self) -> Any:
+        """Return the matrix of ∫ |∇m|², for linear elements on the cells before they move."""
+        from scipy import sparse
+
+        count, dim = self._points.shape
+        gradients, determinants = scaled_gradients(self._points[self._cells].T)
+        values = (gradients / np.sqrt(abs(determinants))).transpose(2, 0, 1).reshape(-1, dim + 1)
+        gradient = _rows(values, self._cells.repeat(dim, axis=0), count)
+        return sparse.kron(gradient.T @ gradient, sparse.identity(dim), format="csr")
 
     def value(self, moves: np.ndarray, epsilon: float) -> float:
         """Return the sum."""
