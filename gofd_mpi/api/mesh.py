@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from gofd_mpi.api.pickling import packed, unpacked
 from gofd_mpi.common import arguments
+from gofd_mpi.common.messages import option
 from gofd_mpi.errors import InputError, MeshError
 from gofd_mpi.io import write as output
 from gofd_mpi.io.read import RawMesh, files_of, has_parts, read_mesh, read_part
@@ -28,6 +29,7 @@ from gofd_mpi.mesh.refinement import require_memory
 from gofd_mpi.mesh.repair import clean, from_arrays
 from gofd_mpi.mesh.repair.cleaning import cleaning_bytes
 from gofd_mpi.mesh.repair.raw import from_meshio, is_meshio_mesh
+from gofd_mpi.mesh.snapping import deepest_dent
 from gofd_mpi.mesh.splitting import refine_without_dents
 from gofd_mpi.operators.base import Operator
 from gofd_mpi.operators.fractional import Riesz
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
 # The measured peak of adaptation, by dimension. Lower values let it exceed a memory limit, and
 # higher ones refuse a mesh that would fit.
 _ADAPTATION_BYTES_PER_CELL = {1: 600, 2: 850, 3: 2200}
+_HELD_BACK = "Refinement held back some vertices from the curved boundary"
 
 
 @collective
@@ -145,7 +148,11 @@ class Mesh:
         start = time.perf_counter()
         for _ in range(times):
             local = refine_without_dents(local)
-        return self._wrap(local.made_since(start))
+        notices = tuple(text for text in self.notices if not text.startswith(_HELD_BACK))
+        if depth := deepest_dent(local):
+            remedy = f"Start from a smaller {option('h')}, or mend the cells there."
+            notices += (f"{_HELD_BACK} by up to {depth:.2g}, so as to crush no cell. {remedy}",)
+        return self._wrap(local.made_since(start, notices=notices))
 
     def gather(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Collect the whole mesh on rank 0.

@@ -71,7 +71,7 @@ class Job:
         comm = self._comm
         start = time.perf_counter()
         for notice in u.report.notices:
-            if notice not in u.mesh.notices:  # Those were printed when the mesh was read.
+            if notice not in self.mesh.notices:  # Those were printed when the mesh was read.
                 say(comm, f"note: {notice}")
         for path, write in ((args.output, result.write), (args.plot, result.plot)):
             if path is not None:

@@ -55,12 +55,11 @@ GEOMETRIES = {
         4 - 0.98**2 * PI,
     ),
     "boundary layer": (
-        ring(1, 2)
-        + "c[] = Abs(Boundary{Surface{3};}); Field[1] = BoundaryLayer; Field[1].CurvesList = {c[1]};"
-        + "Field[1].Size = 0.001; Field[1].Ratio = 1.5; Field[1].Thickness = 0.2;"
-        + "BoundaryLayer Field = 1;",
+        minus("Surface", "Rectangle(1) = {-2, -2, 0, 4, 4};", "Disk(2) = {0, 0, 0, 1};")
+        + "Field[1] = BoundaryLayer; Field[1].CurvesList = {5}; Field[1].Size = 0.001;"
+        + "Field[1].Ratio = 1.5; Field[1].Thickness = 0.2; BoundaryLayer Field = 1;",
         0.4,
-        3 * PI,
+        16 - PI,
     ),
     "narrow gap": (ring(1.001, 2) + "Disk(4) = {0, 0, 0, 1};", 0.7, (5 - 1.001**2) * PI),
     "plate": (drilled("Box(1) = {-1, -1, 0, 2, 2, 0.5};", 0.8), 0.7, 2 - 0.32 * PI),
@@ -97,11 +96,10 @@ def assert_second_order(mesh, measure):
 @pytest.mark.parametrize(
     ("name", "extension"),
     [
-        ("tilted", "iges"),
         ("plate", "step"),
         ("wide hole", "geo"),
         *(pytest.param(name, "geo", marks=long) for name in GEOMETRIES if name != "wide hole"),
-        *(pytest.param("tilted", extension, marks=long) for extension in ("step", "brep")),
+        *(pytest.param("tilted", extension, marks=long) for extension in ("step", "brep", "iges")),
         *(pytest.param("plate", extension, marks=long) for extension in ("iges", "brep")),
     ],
 )
@@ -155,6 +153,14 @@ def test_a_saved_solution_keeps_the_geometry(script, shared_path):
         np.savez(shared_path / "u.npz", **arrays | {"patch_ids": arrays["patch_ids"][::-1]})
     with pytest.raises(gofd.InputError, match="describe no curved boundary"):
         gofd.Solution.load(shared_path / "u.npz")
+
+
+def test_a_dent_is_named_in_a_notice():
+    """The curved side crosses the opposite corner, so no mesh can follow it."""
+    points = [[0, 0], [1, 0], [0.5, 0.1], [0.5, 0.2], [0.75, 0.05], [0.25, 0.05]]
+    fine = gofd.Mesh(points, [range(6)], comm=MPI.COMM_SELF).refine()
+    assert "held back" in fine.notices[-1]
+    assert 0 < fine.measure <= 0.05
 
 
 def test_a_flat_geometry_is_refined_like_its_mesh(script):
