@@ -3,6 +3,7 @@
 import math
 import pickle
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -153,6 +154,13 @@ def test_a_saved_solution_keeps_the_geometry(script, shared_path):
         np.savez(shared_path / "u.npz", **arrays | {"patch_ids": arrays["patch_ids"][::-1]})
     with pytest.raises(gofd.InputError, match="describe no curved boundary"):
         gofd.Solution.load(shared_path / "u.npz")
+
+
+def test_a_stored_ellipse_is_still_refined_onto_its_curve():
+    path = Path(__file__).parents[1] / "fixtures" / "solution_v1_patches.npz"
+    fine = gofd.Solution.load(path, comm=MPI.COMM_SELF).mesh.refine()._local_mesh
+    x, y = fine.points[fine.on_boundary].T
+    assert np.allclose(x**2 / 4 + y**2, 1, rtol=0, atol=1e-9)
 
 
 def test_a_dent_is_named_in_a_notice():
@@ -309,3 +317,28 @@ def test_lagrange_nodes_are_followed_but_not_bezier_points(tmp_path, code, is_fo
     )
     measure = gofd.Mesh.read(path, comm=MPI.COMM_SELF).refine().measure
     assert measure == pytest.approx(0.575 if is_followed else 0.5, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("space", "t"),
+    [
+        ("H1_2D_P2", [0.5]),
+        ("H1_2D_P3", 0.5 + np.array([-1, 1]) / 20**0.5),
+        ("Cubic", [1 / 3, 2 / 3]),
+    ],
+)
+def test_the_curved_edges_of_mfem_are_followed(tmp_path, space, t):
+    """The triangle's base, from vertex 1 to vertex 0, is the parabola y = −0.6 x (1 − x)."""
+    t = np.array(t)
+    edges = [np.c_[1 - t, t], np.c_[0 * t, t], np.c_[1 - t, -0.6 * t * (1 - t)]]
+    nodes = np.vstack([[[1, 0], [0, 0], [0, 1]], *edges, *[[1 / 3, 1 / 3]] * (len(t) - 1)])
+    path = tmp_path / "curved.mesh"
+    path.write_text(
+        "MFEM mesh v1.0\ndimension\n2\nelements\n1\n1 2 0 2 1\nboundary\n0\nvertices\n3\nnodes\n"
+        f"FiniteElementSpace\nFiniteElementCollection: {space}\nVDim: 2\nOrdering: 1\n"
+        + " ".join(map(str, nodes.ravel()))
+    )
+    x, y = gofd.Mesh.read(path, comm=MPI.COMM_SELF).refine(2).gather()[0].T
+    is_below = y < 0
+    assert is_below.sum() == 3
+    assert np.allclose(y[is_below], (-0.6 * x * (1 - x))[is_below], rtol=0, atol=1e-12)

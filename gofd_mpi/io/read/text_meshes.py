@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from gofd_mpi.errors import MeshError
+from gofd_mpi.io.read.mfem_nodes import curved_cells
 from gofd_mpi.io.read.parsing import (
     TRUNCATED,
     Stream,
@@ -102,7 +103,7 @@ _MFEM_NODES = re.compile(
 
 
 def read_mfem(path: Path) -> RawMesh:
-    """Read an MFEM mesh, keeping only the corners of curved cells."""
+    """Read an MFEM mesh. Only the corners of curved cells become its points."""
     header, _, text = re.sub(r"#.*", "", read_text(path)).strip().partition("\n")
     if not re.fullmatch(r"MFEM mesh v1\.[023]\s*", header):
         raise unsupported(f"the format '{header[:40]}'", _MFEM_REMEDY)
@@ -125,13 +126,16 @@ def read_mfem(path: Path) -> RawMesh:
         notices.append("The file is one rank's part of an MFEM mesh.")
     if "nodes" in sections:
         notices.append("Used only the corners of MFEM's higher-order cells: edges are straight.")
-        return RawMesh(_corner_nodes(sections["nodes"], count, blocks), blocks, notices=notices)
+        space, degree, nodes = _mfem_nodes(sections["nodes"], count, blocks)
+        mesh = RawMesh(table(nodes[:count], count, nodes.shape[1]), blocks, notices=notices)
+        mesh.curved_cells = curved_cells(space, degree, nodes, count, blocks)
+        return mesh
     (dim,) = stream.integers(1)
     return RawMesh(table(stream.rest(), count, dim), blocks, notices=notices)
 
 
-def _corner_nodes(section: str, count: int, blocks: Blocks) -> np.ndarray:
-    """Return the vertices of a curved MFEM mesh, which come first in a continuous space."""
+def _mfem_nodes(section: str, count: int, blocks: Blocks) -> tuple[str, int, np.ndarray]:
+    """Return a curved mesh's space, its degree, and its nodes, of which the vertices come first."""
     space = _MFEM_NODES.match(section)
     if not space or not re.match(r"H1|Linear$|Quadratic$|Cubic$", space[1]):
         raise unsupported("an MFEM mesh with periodic or discontinuous nodes", _MFEM_REMEDY)
@@ -142,7 +146,7 @@ def _corner_nodes(section: str, count: int, blocks: Blocks) -> np.ndarray:
     if all(family != "pyramid" for family, _ in blocks):
         table(values, count + _inner_node_count(blocks, degree - 1), dim)  # It checks the size.
     nodes = values.reshape(-1, dim) if space[3] == "1" else values.reshape(dim, -1).T
-    return table(nodes[:count], count, dim)
+    return space[1], degree, nodes
 
 
 def _inner_node_count(blocks: Blocks, k: int) -> int:

@@ -26,6 +26,9 @@ def boundary_bulges(
     A geometry whose boundary is known to be flat gives an empty list.
     """
     dim = cells.shape[1] - 1
+    if raw.curved_cells:
+        raw = raw.curved_cells
+        merged_into = np.concatenate([merged_into, np.arange(len(merged_into), len(raw.points))])
     blocks = [named(kind, np.asarray(nodes)) for kind, nodes in raw.blocks if len(nodes)]
     blocks = [
         (family, nodes)

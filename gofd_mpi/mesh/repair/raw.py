@@ -47,6 +47,8 @@ class RawMesh:
         Counts of what the reader left out, by nouns in the singular such as "SPRING1 element".
     bulges : list of Bulges, or None
         The curves and surfaces of the geometry that was meshed, if there was one.
+    curved_cells : RawMesh or None
+        The same mesh with higher-order cells, if their further nodes are not among the `points`.
     has_control_points : bool
         Whether the further nodes of higher-order cells may lie off them, as in Bézier cells.
     """
@@ -57,6 +59,7 @@ class RawMesh:
     notices: list[str] = field(default_factory=list)
     ignored: Counter[str] = field(default_factory=Counter)
     bulges: list[Bulges] | None = None
+    curved_cells: "RawMesh | None" = None
     has_control_points: bool = False
 
 
