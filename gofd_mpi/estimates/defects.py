@@ -222,10 +222,14 @@ class Defects:
 
     def _of_coupling(self, found: Remainders, coupling: Coupling, forces: np.ndarray) -> Defect:
         forces = forces * coupling.factors
-        gaps = forces.sum(axis=1) * coupling.compliances
+        # Where a high wall holds single samples still, their forces are noise and may be huge.
+        subcell = self.subcell
+        sizes = -subcell.lowest_around(subcell.lowest_around(-abs(self._u.at_vertices())))
+        ceilings = sizes[subcell.local.cells[found.cells]].max(axis=1) / self.norm
+        gaps = np.minimum(forces.sum(axis=1) * coupling.compliances, ceilings)
         # A state that is missing may change all of u.
         unbounded = ratio(found.masses, found.masses.sum(axis=1, keepdims=True))
-        unbounded = self.subcell.to_vertices(found.cells, unbounded * coupling.may_bind[:, None])
+        unbounded = subcell.to_vertices(found.cells, unbounded * coupling.may_bind[:, None])
         loads = self._potential.reaction_to(found.cells, coupling.masses, gaps)
         return Defect(self._squares(found, forces, coupling.backgrounds) + unbounded, loads)
 

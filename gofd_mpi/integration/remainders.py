@@ -15,7 +15,7 @@ from gofd_mpi.integration.gauges import Gauge
 from gofd_mpi.integration.peaks import most_promising
 from gofd_mpi.mesh.geometry import chunks
 from gofd_mpi.mesh.local import LocalMesh
-from gofd_mpi.parallel.collective import collective, fail_together, global_any
+from gofd_mpi.parallel.collective import collective, fail_together, global_any, global_sum
 from gofd_mpi.parallel.runtime import MPI
 
 # On a smooth cell a quadratic leaves at most this fraction of ∫ r². A jump leaves over a fifth and
@@ -36,6 +36,7 @@ _EXACT_DEPTH = {1: 10, 2: 3, 3: 2}
 # not count as wide as the cell. A larger fraction would make smooth data look rough.
 _NUDGE = 0.0317
 _ROUNDING = 1e-10  # A remainder below this fraction of the function's size may be rounding.
+_SAMPLING = 17  # One cell in this many gives the usual error. More take time, and fewer are noisy.
 _POINTS_AT_ONCE = 2**16  # More take memory, and fewer pay for Python.
 
 
@@ -106,32 +107,44 @@ def remainders(
     Those that are marked as `is_integrated` are known to be rough, and their `moments` are crude.
     """
     size = _POINTS_AT_ONCE // len(g.gauge.probes(g.mesh.dim))
+    # What is lower than the usual error of interpolating the smooth cells needs no search.
+    chosen = cells[g.mesh.ids[g.mesh.cells[cells]].sum(axis=1) % _SAMPLING == 0]
     with fail_together(comm):
-        parts = [_may_be_rough(g, cells[chunk], scale) for chunk in chunks(len(cells), size)]
-        is_suspect = np.concatenate(parts) | is_integrated
-        survey = _Survey(g, cells[is_suspect], is_integrated[is_suspect], scale)
+        parts = [_deviations(g, chosen[chunk]) for chunk in chunks(len(chosen), size)]
+    linear, quadratic = map(np.concatenate, zip(*parts, strict=True))
+    usual = linear[(quadratic < _SMOOTH**0.5 * linear) & (linear < scale)].sum()
+    usual, count = global_sum(comm, [usual, len(chosen)])
+    noise = max(_ROUNDING * scale, usual / max(count, 1))
+    with fail_together(comm):
+        marks = [_may_be_rough(g, cells[chunk], noise) for chunk in chunks(len(cells), size)]
+        is_suspect = np.concatenate(marks) | is_integrated
+        survey = _Survey(g, cells[is_suspect], is_integrated[is_suspect], scale, noise)
     return survey.run(comm)
 
 
-def _may_be_rough(g: CellFunction, cells: np.ndarray, scale: float) -> np.ndarray:
-    """Mark the cells that neither the gauge's bound nor its probes show to be smooth."""
+def _deviations(g: CellFunction, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far the probes of some cells lie from the linear and quadratic interpolants."""
     dim = g.mesh.dim
-    noise = _ROUNDING * scale
-    is_suspect = np.ones(len(cells), bool)
-    bounds = np.zeros(len(cells))
-    if g.gauge.is_proven:
-        found = g.variation(cells, np.eye(dim + 1))
-        bounds = np.minimum(found.spread, found.bend)
-        is_suspect = bounds > noise
-    cells = cells[is_suspect]
     probes = g.gauge.probes(dim)
     values = g.at(cells, probes)
     at_nodes = g.at(cells, rules.quadratic_nodes(dim))
     with np.errstate(all="ignore"):
-        linear = abs(values - at_nodes[:, : dim + 1] @ probes.T).max(axis=1)
-        quadratic = abs(values - at_nodes @ rules.quadratic_shapes(probes).T).max(axis=1)
-        is_smooth = quadratic <= _SMOOTH**0.5 * linear + noise
-        is_suspect[is_suspect] = ~(is_smooth & (bounds[is_suspect] <= _UNSEEN * linear))
+        linear = abs(values - at_nodes[:, : dim + 1] @ probes.T)
+        quadratic = abs(values - at_nodes @ rules.quadratic_shapes(probes).T)
+    return linear.max(axis=1), quadratic.max(axis=1)
+
+
+def _may_be_rough(g: CellFunction, cells: np.ndarray, noise: float) -> np.ndarray:
+    """Mark the cells that neither the gauge's bound nor its probes show to be smooth."""
+    is_suspect = np.ones(len(cells), bool)
+    bounds = np.zeros(len(cells))
+    if g.gauge.is_proven:
+        found = g.variation(cells, np.eye(g.mesh.dim + 1))
+        bounds = np.minimum(found.spread, found.bend)
+        is_suspect = bounds > _UNSEEN * noise
+    linear, quadratic = _deviations(g, cells[is_suspect])
+    is_smooth = quadratic <= _SMOOTH**0.5 * linear + noise
+    is_suspect[is_suspect] = ~(is_smooth & (bounds[is_suspect] <= _UNSEEN * linear))
     return is_suspect
 
 
@@ -139,19 +152,25 @@ class _Survey:
     """Integrals of r by subdivision, which follows jumps a little way and peaks to the end."""
 
     def __init__(
-        self, g: CellFunction, cells: np.ndarray, is_integrated: np.ndarray, scale: float
+        self,
+        g: CellFunction,
+        cells: np.ndarray,
+        is_integrated: np.ndarray,
+        scale: float,
+        noise: float,
     ) -> None:
         count = len(cells)
         dim = g.mesh.dim
         self._g = g
         self._cells = cells
         self._dim = dim
-        self._noise = _ROUNDING * scale
+        self._noise = noise
         self._unit = scale or 1.0  # Squares are taken in this unit, or they might overflow.
         self._at_nodes = np.concatenate([g.at_nodes(cells[part]) for part in chunks(count)])
         self._depths = np.where(is_integrated & (dim > 1), 1, _EXACT_DEPTH[dim])
         self._extremes = np.zeros((2, count))  # The largest r and −r that have been seen.
         self._places = np.full((2, count, dim + 1), 1 / (dim + 1))
+        self._misfits = np.zeros(count)  # The same of what the quadratic leaves.
         self._last_news = np.full(count, -np.inf)  # The last depth at which a peak was unseen.
         # These are means over the cell of r λ_i, |r| λ_i, r² and the same square for the quadratic.
         self._sums = np.zeros((count, 2 * dim + 4))
@@ -200,6 +219,7 @@ class _Survey:
             np.maximum.at(extremes, owners, peaks)
             best = np.flatnonzero(peaks == extremes[owners])
             places[owners[best]] = points[best, signed[best].argmax(axis=1)]
+        np.maximum.at(self._misfits, owners, abs(misfit).max(axis=1))
         moments = [np.einsum("nq,nqk->nk", x * weights, points) for x in (r, abs(r))]
         found = self._g.variation(cells, corners)
         squares = [np.minimum(abs(x) / self._unit, 1e150) ** 2 @ weights for x in (r, misfit)]
@@ -211,10 +231,12 @@ class _Survey:
         """Mark the pieces to subdivide. `before` has the largest |r| of the earlier rounds."""
         seen = self._extremes.max(axis=0) + self._noise
         bounds = np.where(np.isinf(bounds) & (depth >= _POLE_DEPTH), 0, bounds)
-        self._last_news[owners[bounds > _UNSEEN * seen[owners]]] = depth
+        is_unseen = bounds > _UNSEEN * seen[owners]
+        self._last_news[owners[is_unseen]] = depth
         if depth:
             self._last_news[seen > _UNSEEN * (before + self._noise)] = depth
-        is_uneven = bounds > seen[owners] / _UNSEEN
+        is_rough = (self._misfits > _SMOOTH**0.5 * seen)[owners]
+        is_uneven = (bounds > seen[owners] / _UNSEEN) & (is_rough | is_unseen)
         is_open = is_uneven & (depth < self._depths[owners]) | (depth < self._g.gauge.min_depth)
         on_peak = np.flatnonzero(is_uneven & (depth <= self._last_news[owners] + _ROUNDS_ON_A_PEAK))
         is_open[on_peak[most_promising(comm, owners[on_peak], bounds[on_peak], self._dim)]] = True
