@@ -221,12 +221,10 @@ class Defects:
         yield Defect(loads=missed / (1 + (missed * rates).clip(0)) / self.norm)
 
     def _of_coupling(self, found: Remainders, coupling: Coupling, forces: np.ndarray) -> Defect:
-        forces = forces * coupling.factors
-        # Where a high wall holds single samples still, their forces are noise and may be huge.
         subcell = self.subcell
-        sizes = -subcell.lowest_around(subcell.lowest_around(-abs(self._u.at_vertices())))
-        ceilings = sizes[subcell.local.cells[found.cells]].max(axis=1) / self.norm
-        gaps = np.minimum(forces.sum(axis=1) * coupling.compliances, ceilings)
+        u = self._u.at_vertices() / self.norm
+        forces = self._potential.forces(found.cells, coupling, forces, u)
+        gaps = forces.sum(axis=1) * coupling.compliances
         # A state that is missing may change all of u.
         unbounded = ratio(found.masses, found.masses.sum(axis=1, keepdims=True))
         unbounded = subcell.to_vertices(found.cells, unbounded * coupling.may_bind[:, None])

@@ -106,7 +106,8 @@ def hidden_in_eigenvalues(solver: LinearSolver, modes: Modes) -> Hidden:
         for found, bottoms, missed in features:
             coupling = potential.coupling(found, np.ones(len(bottoms)), bottoms, value)
             forces = found.masses * np.sqrt(squares)[mesh.local.cells[found.cells]]
-            gaps = (forces * coupling.factors).sum(axis=1) * coupling.compliances
+            actual = potential.forces(found.cells, coupling, forces, mode.at_vertices())
+            gaps = actual.sum(axis=1) * coupling.compliances
             energies = ratio(coupling.masses, found.masses) * forces * gaps[:, None]
             # A state that is missing would take the place of this one.
             energies += abs(value) * coupling.may_bind[:, None]

@@ -108,6 +108,22 @@ class Potential:
         factors /= np.maximum(1 - wells, 1 / _MAX_AMPLIFICATION)
         return Coupling(masses, shares * factors[:, None], backgrounds, compliances, wells >= 1)
 
+    def forces(
+        self, cells: np.ndarray, coupling: Coupling, plain: np.ndarray, u: np.ndarray
+    ) -> np.ndarray:
+        """Return the true forces by corner, from the `plain` ones on a u with these vertex values.
+
+        Where a high wall holds single samples still, their forces are noise and may be huge. But
+        its gap cannot exceed u nearby.
+        """
+        subcell = self._subcell
+        forces = plain * coupling.factors
+        gaps = forces.sum(axis=1) * coupling.compliances
+        sizes = -subcell.lowest_around(subcell.lowest_around(-abs(u)))
+        ceilings = sizes[subcell.local.cells[cells]].max(axis=1)
+        is_capped = (coupling.masses.sum(axis=1) * coupling.compliances > 1) & (gaps > ceilings)
+        return forces * np.where(is_capped, ratio(ceilings, gaps), 1)[:, None]
+
     def reaction_to(self, cells: np.ndarray, masses: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         """Return by vertex the force of features, with these masses by corner, on their gaps.
 
