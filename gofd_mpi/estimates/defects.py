@@ -61,11 +61,19 @@ class Defect(NamedTuple):
 
 
 class Reaction(NamedTuple):
-    """The features of a coefficient c, and by vertex the mass of c that the samples lack."""
+    """The features of a coefficient c, with the lowest value of c on each.
+
+    Attributes
+    ----------
+    missed, moved : arrays by vertex
+        The mass of c that its samples lack, where it is only sampled and where it is integrated.
+        The latter has been added to the samples nearby, in proportion to |c|.
+    """
 
     found: Remainders
     bottoms: np.ndarray
     missed: np.ndarray
+    moved: np.ndarray
 
 
 @collective
@@ -74,13 +82,19 @@ def reactions(subcell: Subcell, stiffness: Stiffness) -> list[Reaction]:
     results = []
     scale = _mean_size(subcell, Density(np.asarray(stiffness.potential)))
     for c in (data for term in stiffness.terms for data in term.data):
-        if g := _on_cells(subcell, c):
-            found, is_sampled = subcell.survey(g, scale, stiffness.detail)
-            if global_any(subcell.comm, len(found.cells)):
-                bottoms = stiffness.reaction_at(_places(g, found, found.lowest))
-                results.append(
-                    Reaction(found, bottoms, subcell.missed(g, found.select(is_sampled)))
-                )
+        g = _on_cells(subcell, c)
+        if not g:
+            continue
+        found, is_sampled = subcell.survey(g, scale, stiffness.detail)
+        if not global_any(subcell.comm, len(found.cells)):
+            continue
+        bottoms = stiffness.reaction_at(_places(g, found, found.lowest))
+        missed, moved = (subcell.missed(g, found.select(x)) for x in (is_sampled, ~is_sampled))
+        # More mass than this holds u still, which `Potential.coupling` accounts for.
+        measures = subcell.mesh.mean_around_vertices(subcell.local.cell_measures)
+        rates = stiffness.discretisation.operator.rate(measures ** (1 / subcell.mesh.dim) / np.pi)
+        moved /= 1 + (moved / (measures * rates)) ** 2
+        results.append(Reaction(found, bottoms, missed, moved))
     return results
 
 
@@ -182,13 +196,15 @@ class Defects:
             yield Defect(loads=subcell.integrals(forces))
 
     def _of_reaction(self, reaction: Reaction) -> Iterator[Defect]:
-        found, bottoms, missed = reaction
+        found, bottoms, missed, moved = reaction
         potential = self._potential
         u = self._at_samples / self.norm
         coupling = potential.coupling(found, np.ones(len(bottoms)), bottoms)
         sizes = potential.felt(abs(u))[self.subcell.local.cells[found.cells]]
         yield self._of_coupling(found, coupling, found.masses * sizes)
-        yield Defect(loads=missed * potential.felt(u))
+        # Moving a mass changes both u there and the response to it, and by about as much.
+        felt = potential.felt(u)
+        yield Defect(loads=missed * felt + 2 * moved * (self.subcell.means(u) - felt))
 
     def _of_nonlinearity(self, formula: Expression) -> Iterator[Defect]:
         subcell = self.subcell

@@ -103,7 +103,7 @@ def hidden_in_eigenvalues(solver: LinearSolver, modes: Modes) -> Hidden:
         u = mode.combine({name: subcell.samples.hats @ x for name, x in mode.mesh.fields.items()})
         squares = potential.felt(u**2)
         errors = uncertain * squares
-        for found, bottoms, missed in features:
+        for found, bottoms, missed, moved in features:
             coupling = potential.coupling(found, np.ones(len(bottoms)), bottoms, value)
             forces = found.masses * np.sqrt(squares)[mesh.local.cells[found.cells]]
             actual = potential.forces(found.cells, coupling, forces, mode.at_vertices())
@@ -112,7 +112,7 @@ def hidden_in_eigenvalues(solver: LinearSolver, modes: Modes) -> Hidden:
             # A state that is missing would take the place of this one.
             energies += abs(value) * coupling.may_bind[:, None]
             errors += subcell.to_vertices(found.cells, energies)
-            changes = missed * squares
+            changes = missed * squares + moved * (subcell.means(u**2) - squares)
             own = changes[: mesh.owned]
             net, gross = global_sum(mesh.comm, [own.sum(), abs(own).sum()])
             errors += abs(changes * net / (gross or 1))
