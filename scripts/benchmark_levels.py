@@ -123,11 +123,12 @@ def order():
 
 
 def seconds(*meshes):
-    """Return the median time of a solve on each mesh, with the runs taken in turns."""
+    """Return the median process time of a solve on each mesh, with the runs taken in turns."""
 
     def timed(mesh):
-        times = gofd.solve(mesh, 0.5).report.seconds
-        return times["total"] - times["mesh"]
+        start = time.process_time()
+        gofd.solve(mesh, 0.5)
+        return time.process_time() - start
 
     return map(statistics.median, zip(*([timed(m) for m in meshes] for _ in range(5)), strict=True))
 

@@ -68,6 +68,7 @@ class WeightedBasis(Basis):
             inset=_INSET,
             rotates_grid=True,
             shares_unknowns=True,
+            widens_ramps=True,
             bytes_per_sample=50,
         )
 
@@ -154,6 +155,9 @@ def _zeta_corrected(
     Along a grid line whose first point is θ steps from the boundary, Σ (θ + k)^β exceeds ∫ x^β by
     ζ(−β, θ). Left in, that is a first-order error wherever the boundary follows the grid. Each
     line's first point takes it out, on the lines that cross the boundary most steeply.
+
+    That leaves the moment θ ζ(−β, θ), which mostly averages out along a boundary, but not at the
+    end of an interval. There the first two points take the excess out, with no moment about it.
     """
     beta = weight.exponent
     fields = mesh.local.fields
@@ -165,15 +169,21 @@ def _zeta_corrected(
     np.maximum(depth, 1e-100, out=depth)
     np.divide(delta, depth, out=depth)
 
-    near = np.flatnonzero(depth < 2)
+    count = 2 if mesh.dim == 1 else 1
+    near = np.flatnonzero(depth < count + 1)
     cells = hat_arrays(hats, mesh.dim)[0].take(near, axis=0)
     rise = abs(gradients(mesh.lattice, cells, fields[DELTA])).max(axis=0)
     rise *= np.broadcast_to(spacing, len(values))[near] / mesh.grid.spacing
-    is_first = delta[near] < rise * (1 + 1e-5)
-    first = near[is_first]
-    rise = rise[is_first]
-    corrected = first, values[first]
-    values[first] = -(rise**beta) * hurwitz_zeta(-beta, 1 + delta[first] / rise)
+    is_changed = delta[near] < rise * (count + 1e-5)
+    changed = near[is_changed]
+    rise = rise[is_changed]
+    is_second = delta[changed] >= rise * (1 + 1e-5)
+    theta = np.maximum(delta[changed] / rise - is_second, 0)
+    excess = rise**beta * (theta**beta + hurwitz_zeta(-beta, 1 + theta))
+    if count == 2:
+        excess *= np.where(is_second, -theta, 1 + theta)
+    corrected = changed, values[changed]
+    values[changed] -= excess
     return SampledWeight(values, corrected, depth)
 
 

@@ -71,10 +71,11 @@ class Ladder:
         The last rung whose points the coordinates can still tell apart.
     """
 
-    def __init__(self, mesh: LocalMesh, wanted: np.ndarray, box: Box) -> None:
+    def __init__(self, mesh: LocalMesh, wanted: np.ndarray, box: Box, widens_ramps: bool) -> None:
         self.comm = mesh.comm
         self._mesh = mesh
         self._axes = box.axes
+        self._ramp_per_root = _RAMP_PER_ROOT[mesh.dim] if widens_ramps else 0.0
         median = global_quantile(mesh.comm, wanted[mesh.vertex_copies().is_first()], 0.5)
         # If slightly finer lattices spare the few smallest cells a level of their own, take those.
         snug = 0.999 * TOLERANCE * global_min(mesh.comm, wanted)
@@ -155,7 +156,7 @@ class Ladder:
         # A ramp of W points leaves an error of order h/W³ along the boundary. If W grows like
         # h^(−1/2), that falls faster than the mesh's h², and the ramps' share of the points falls.
         size = _region_size(first, last, narrowest)
-        ramp = max(narrowest, int(_RAMP_PER_ROOT[self._mesh.dim] * math.sqrt(size)))
+        ramp = max(narrowest, int(self._ramp_per_root * math.sqrt(size)))
         if ramp > narrowest:
             first, last = blocks.plateaus(ramp)
         first = first - ramp + 1

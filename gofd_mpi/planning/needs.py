@@ -19,6 +19,9 @@ class Needs:
         Whether the grid should avoid being parallel to the domain's faces.
     shares_unknowns : bool
         Whether a vertex that the grid does not resolve may take a neighbour's unknown.
+    widens_ramps : bool
+        Whether the levels' ramps must widen on fine meshes. A basis whose own error at the boundary
+        is of first order would gain nothing.
     bytes_per_sample : int
         What the basis adds to the peak memory.
     """
@@ -27,4 +30,5 @@ class Needs:
     inset: float = 1.0
     rotates_grid: bool = False
     shares_unknowns: bool = False
+    widens_ramps: bool = False
     bytes_per_sample: int = 0

@@ -183,7 +183,7 @@ def _finest_levels(plan: Plan, must_fit: bool) -> tuple[Overlay | None, str | No
     mesh = plan.mesh
     budget = plan.budget
     max_levels = budget.options.max_levels
-    ladder = Ladder(mesh, mesh.fields[SPACING], plan.grids.rotated_box)
+    ladder = Ladder(mesh, mesh.fields[SPACING], plan.grids.rotated_box, budget.needs.widens_ramps)
     unasked = _MAX_POINTS + _MAX_POINTS_PER_VERTEX * plan.grids.mesh.num_vertices
     max_points = min(math.inf if max_levels else unasked, budget.max_points)
     max_bytes = max(_MAX_BYTES, _MAX_BYTES_PER_VERTEX * plan.grids.input_id_bound)

@@ -55,6 +55,10 @@ def oracle(points, cells, grid, s, c, layer):
     rise = h * abs((slopes @ delta)[cell] @ grid.box.axes.T).max(axis=1)
     theta = hats @ delta / rise
     weight = true - ((theta < 1) & (depth < 2)) * rise**s * hurwitz(-s, theta)
+    if dim == 1:
+        for first, second in (0, 1), (-1, -2):
+            moment = theta[first] * (true[first] - weight[first])
+            weight[[first, second]] += -moment, moment
 
     offsets = tuple(abs(indices.T[:, :, None] - indices.T[:, None]))
     operator = gofd.stiffness(s, grid.shape)[offsets] / h ** (2 * s)
