@@ -21,7 +21,7 @@ from gofd_mpi.discretisation.discretise import Discretisation
 from gofd_mpi.discretisation.ghosted import GhostedMesh
 from gofd_mpi.discretisation.samples import Samples
 from gofd_mpi.errors import InputError
-from gofd_mpi.integration.gauges import Gauge, IntervalGauge, SamplingGauge
+from gofd_mpi.integration.gauges import Gauge, IntervalGauge, SamplingGauge, Values
 from gofd_mpi.integration.pulses import IntervalPulses, Pulses, SampledPulses
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import collective, fail_together
@@ -93,7 +93,7 @@ class PointFunction(Data):
         if self.expression:
             return IntervalGauge(values, _enclosure(self.expression, dim), t)
         if self.is_steady:
-            return SamplingGauge(values, dim, _PROBES / cells, _MISFIT)
+            return steady_sampling_gauge(values, dim, cells)
         return SamplingGauge(values, dim, _PROBES_IN_TIME / cells, _MISFIT_IN_TIME)
 
     def at_points(self, comm: MPI.Comm, points: np.ndarray) -> np.ndarray:
@@ -160,6 +160,11 @@ class PointFunction(Data):
             (whole.part(g), PointFunction(self.name, x := whole.part(h), h.value, expression=x))
             for g, h in separate(whole.term, _MAX_PRODUCTS) or ()
         ]
+
+
+def steady_sampling_gauge(values: Values, dim: int, cells: float) -> Gauge:
+    """Return the gauge of a steady callable, whose probes are shared among `cells` cells."""
+    return SamplingGauge(values, dim, _PROBES / cells, _MISFIT)
 
 
 def parse(

@@ -82,7 +82,7 @@ class NonlinearTerm(Term):
         return np.full(len(u), np.nan)
 
     def formula(self) -> Expression | None:
-        """Return N as an expression, if it is one. Only that is searched for narrow features."""
+        """Return N as an expression, if it is one. Its narrow features cannot be missed."""
         return None
 
     def may_have_pole(

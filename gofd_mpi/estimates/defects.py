@@ -1,6 +1,6 @@
 """The errors that each part of an equation hides from a halving of the mesh.
 
-Each part states them as a `Defect`, without a solve. docs/tolerance.md has the reasoning.
+Each part states them as a `Defect`, without a solve. docs/method.md has the reasoning.
 """
 
 from collections.abc import Iterator
@@ -9,23 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gofd_mpi.common.enclosures import Enclosure, Variation
-from gofd_mpi.common.expressions import Expression
-from gofd_mpi.common.intervals import Interval
 from gofd_mpi.common.messages import option
 from gofd_mpi.data.base import Data
 from gofd_mpi.data.density import Density, Detail
 from gofd_mpi.data.exterior import Exterior
 from gofd_mpi.equations.discrete import DiscreteEquation
 from gofd_mpi.equations.stiffness import Stiffness
+from gofd_mpi.equations.terms import NonlinearTerm
 from gofd_mpi.equations.waves import symbol_at
+from gofd_mpi.estimates.cell_functions import AtFixedU, Clipped
 from gofd_mpi.estimates.fringe import fringe_loads
 from gofd_mpi.estimates.potential import Coupling, Potential
 from gofd_mpi.estimates.subcell import Subcell, ratio
-from gofd_mpi.integration.gauges import IntervalGauge, box_of
 from gofd_mpi.integration.remainders import CellFunction, Remainders
 from gofd_mpi.mesh.function import CellFinder, MeshFunction
-from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import (
     collective,
     fail_together,
@@ -133,8 +130,8 @@ class Defects:
             yield from self._of_reaction(reaction)
         for term in equation.nonlinear_terms:
             formula = term.formula()
-            if formula and formula.names & set("xyzr"):
-                yield from self._of_nonlinearity(formula)
+            if not formula or formula.names & set("xyzr"):
+                yield from self._of_nonlinearity(term)
         if equation.obstacle:
             yield from self._of_obstacle(equation.obstacle)
         if equation.exterior:
@@ -206,13 +203,13 @@ class Defects:
         felt = potential.felt(u)
         yield Defect(loads=missed * felt + 2 * moved * (self.subcell.means(u) - felt))
 
-    def _of_nonlinearity(self, formula: Expression) -> Iterator[Defect]:
+    def _of_nonlinearity(self, term: NonlinearTerm) -> Iterator[Defect]:
         subcell = self.subcell
         local = subcell.local
         nonlinearity = self._discrete.nonlinearity
         assert nonlinearity
         frozen = self._potential.felt(self._at_samples)[local.cells.T].mean(axis=0)
-        g = _AtFixedU(local, formula, frozen)
+        g = AtFixedU(local, term, frozen, subcell.discretisation.input_mesh.num_cells)
         scale = _mean_size(subcell, Density(np.nan_to_num(nonlinearity.value(self._at_samples))))
         found, _ = subcell.survey(g, scale)
         if not global_any(self.comm, len(found.cells)):
@@ -257,7 +254,7 @@ class Defects:
             return
         u = self._u.at_vertices()
         size = global_max(self.comm, abs(u))
-        g = _Clipped(g, u[local.cells.T].min(axis=0) - size)
+        g = Clipped(g, u[local.cells.T].min(axis=0) - size)
         found, _ = subcell.survey(g, size, keep_boundary=True)
         if not global_any(self.comm, len(found.cells)):
             return
@@ -302,40 +299,6 @@ class Defects:
         cells = found.cells
         responses = self.subcell.missing_green(cells, found.volumes, backgrounds, 2)
         return self.subcell.to_vertices(cells, forces * (forces.sum(axis=1) * responses)[:, None])
-
-
-class _AtFixedU(CellFunction):
-    """N(x, u), with a constant u on each cell."""
-
-    def __init__(self, mesh: LocalMesh, formula: Expression, u: np.ndarray) -> None:
-        self._enclosure = Enclosure(formula, mesh.dim)
-        self._formula = formula
-        self._u = u
-        super().__init__(mesh, IntervalGauge(formula, self._enclosure))
-
-    def at(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        positions = self.positions(cells, points)
-        u = self._u[cells].repeat(positions.shape[1])
-        with np.errstate(all="ignore"):
-            values = self._formula(positions.reshape(-1, self.mesh.dim), u=u, t=0.0)
-        return np.broadcast_to(values, len(u)).reshape(positions.shape[:2])
-
-    def variation(self, cells: np.ndarray, corners: np.ndarray) -> Variation:
-        lower, upper = box_of(self.positions(cells, corners))
-        box = dict(zip("xyz", map(Interval, lower, upper), strict=False))
-        u = self._u[cells]
-        return self._enclosure.variation(box | {"t": 0.0, "u": Interval(u, u)}, list(upper - lower))
-
-
-class _Clipped(CellFunction):
-    """An obstacle, raised on each cell to a level that lies far below u."""
-
-    def __init__(self, psi: CellFunction, levels: np.ndarray) -> None:
-        super().__init__(psi.mesh, psi.gauge)
-        self._levels = levels
-
-    def at(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return np.fmax(super().at(cells, points), self._levels[cells, None])
 
 
 def _on_cells(subcell: Subcell, data: Data) -> CellFunction | None:

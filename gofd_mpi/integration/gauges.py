@@ -169,7 +169,7 @@ class IntervalGauge(Gauge):
     is_proven = True
 
     def __init__(
-        self, values: Values, enclosure: Enclosure, t: float = 0.0, **fixed: float
+        self, values: Values, enclosure: Enclosure, t: float = 0.0, **fixed: float | Interval
     ) -> None:
         super().__init__(values)
         self._enclosure = enclosure

@@ -69,9 +69,14 @@ def test_a_point_source_near_the_boundary():
 
 
 @pytest.mark.slow
-def test_a_narrow_nonlinear_term_that_the_samples_miss():
-    u = gofd.solve(gofd.shapes.interval(), 0.6, nonlinear="300*(abs(x-.3137)<1e-4)*u^3", tol=3e-3)
-    exact = line(0.6, 1e-4).solve(nonlinear=lambda x, u: 300 * box(1e-4)(x) * u**3)
+@pytest.mark.parametrize("is_callable", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_a_narrow_nonlinear_term_that_the_samples_miss(is_callable):
+    def term(x, u):
+        return 300 * box(1e-4)(x).reshape(u.shape) * u**3
+
+    given = term if is_callable else "300*(abs(x-.3137)<1e-4)*u^3"
+    u = gofd.solve(gofd.shapes.interval(), 0.6, nonlinear=given, tol=3e-3)
+    exact = line(0.6, 1e-4).solve(nonlinear=term)
     assert error(u, exact) < 3e-3
 
 
