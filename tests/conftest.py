@@ -26,7 +26,6 @@ ON_THREE_RANKS = (
     "tests/mesh/",
     "tests/parallel/",
     "tests/problems/test_checkpoints.py",
-    "tests/solvers/",
 )
 
 

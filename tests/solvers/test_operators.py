@@ -33,6 +33,7 @@ def test_linear_stiffness_is_the_papers_matrix(shape):
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(
     ("shape", "options"),
     [
@@ -199,6 +200,7 @@ def test_petsc_options_reach_the_solver_and_are_removed():
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(("shape", "h"), [("disk", 0.04), ("ball", 0.2)])
 def test_single_precision_changes_neither_iterations_nor_answer(monkeypatch, shape, h):
     def solve(comm):
