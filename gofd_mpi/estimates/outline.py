@@ -43,7 +43,7 @@ def coarse_curve_notices(mesh: LocalMesh) -> list[str]:
     return [
         f"The mesh's boundary looks like a coarse {curve}, but the tolerance holds for the {shape} "
         f"itself. A smooth domain would differ by about {share:.0e} of its {measure}, and the "
-        "result by at least as much. To refine onto it, give its geometry (.geo, STEP, BREP or "
+        "result by as much or more. To refine onto it, give its geometry (.geo, STEP, BREP or "
         "IGES) or a mesh of second-order cells."
     ]
 
