@@ -157,7 +157,7 @@ def test_a_saved_solution_keeps_the_geometry(script, shared_path):
 
 
 def test_a_stored_ellipse_is_still_refined_onto_its_curve():
-    path = Path(__file__).parents[1] / "fixtures" / "solution_v1_patches.npz"
+    path = Path(__file__).parents[1] / "fixtures" / "patches_v1.npz"
     fine = gofd.Solution.load(path, comm=MPI.COMM_SELF).mesh.refine()._local_mesh
     x, y = fine.points[fine.on_boundary].T
     assert np.allclose(x**2 / 4 + y**2, 1, rtol=0, atol=1e-9)
