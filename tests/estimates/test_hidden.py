@@ -30,7 +30,7 @@ def test_the_oracle_has_the_closed_form(s):
     assert line(s).solve()(x) == pytest.approx(references.patch_solution(1, s, 1, 9)(x), rel=2e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.mpi
 def test_a_narrow_well():
     u = gofd.solve(gofd.shapes.interval(), 0.4, c="-475*(abs(x-.3137)<1e-4)", tol=1e-2)
@@ -39,7 +39,6 @@ def test_a_narrow_well():
 
 
 @pytest.mark.slow
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("depth", "width", "value"),
     [(10, 1e-3, -6.2556), pytest.param(30, 1e-6, None, marks=pytest.mark.long)],
@@ -55,7 +54,6 @@ def test_a_state_that_only_a_narrow_well_binds(depth, width, value):
 
 
 @pytest.mark.slow
-@pytest.mark.mpi
 def test_a_spike_of_the_obstacle():
     psi = "3*exp(-((x-.3137)/1e-3)^2)-1e-3"
     u = gofd.solve(gofd.shapes.interval(), 0.75, obstacle=psi, tol=1e-2)

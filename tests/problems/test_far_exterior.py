@@ -134,13 +134,13 @@ def test_a_radius_and_a_limit_are_part_of_the_problem():
     assert u(0.0)[0] == pytest.approx(at_centre(0.25, lambda r: r**0.3, 1, 1e3), rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_radius_that_cuts_nothing_off_is_no_error():
     u = gofd.solve(ball(1), 0.5, 0, exterior="exp(-x^2)", exterior_radius=9, tol=1e-3)
     assert u(0.0)[0] == pytest.approx(at_centre(0.5, lambda r: math.exp(-r * r), 1, 9), rel=1e-3)
 
 
 @pytest.mark.slow
-@pytest.mark.mpi
 @pytest.mark.parametrize(("start", "stop"), [(1.0002, 1.0004), pytest.param(1, 1.0001, marks=LONG)])
 def test_a_tolerance_resolves_a_layer_next_to_the_boundary(start, stop):
     u = gofd.solve(gofd.shapes.interval(), 0.6, 0, exterior=f"{start} < x < {stop}", tol=2e-2)
