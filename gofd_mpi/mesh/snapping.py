@@ -12,8 +12,8 @@ from gofd_mpi.common.rows import sorted_rows
 from gofd_mpi.mesh.geometry import heights, signed_measures
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.mesh.untangling import untangled
-from gofd_mpi.parallel.collective import collective, global_any, global_max, global_sum, on_root
-from gofd_mpi.parallel.routing import gather_rows
+from gofd_mpi.parallel.collective import collective, global_any, global_max, on_root
+from gofd_mpi.parallel.routing import Rendezvous, gather_rows
 from gofd_mpi.parallel.runtime import MPI
 
 # Each cell must keep this fraction of its measure. If smaller, cells get flatter; if larger, more
@@ -59,8 +59,7 @@ def snapped(mesh: LocalMesh, first_new: int, dents: np.ndarray) -> np.ndarray:
     moves = np.where((is_new | is_dented)[:, None], offsets, 0)
 
     if global_any(mesh.comm, is_dented):
-        is_counted = mesh.select_vertices(np.flatnonzero(is_dented), mesh.cells[:0]).vertex_copies()
-        if global_sum(mesh.comm, is_counted.is_first().sum()) <= _MAX_MENDED:
+        if _may_mend(mesh, moves, is_placed, is_dented):
             mended, is_valid = _giving_way(mesh, moves, is_placed, is_new)
             if is_valid:
                 return mesh.points + mended
@@ -82,6 +81,16 @@ def deepest_dent(mesh: LocalMesh) -> float:
 def _are_dents(mesh: LocalMesh, offsets: np.ndarray) -> np.ndarray:
     """Return which of these offsets from the true boundary are more than rounding errors."""
     return abs(offsets).max(axis=1) > _ROUNDING * np.abs(mesh.bounds).max()
+
+
+def _may_mend(
+    mesh: LocalMesh, moves: np.ndarray, is_placed: np.ndarray, is_dented: np.ndarray
+) -> bool:
+    """Return whether the dents are few, and each cell that is crushed has a vertex to give way."""
+    copies = Rendezvous(mesh.comm, mesh.ids[is_dented], mesh.id_bound)
+    rigid = replace(mesh, cells=mesh.cells[is_placed[mesh.cells].all(axis=1)])
+    is_hopeless = global_any(mesh.comm, len(_squeezed(rigid, moves, _MIN_MEASURE_KEPT)))
+    return not is_hopeless and copies.number()[1] <= _MAX_MENDED
 
 
 def _giving_way(
@@ -111,7 +120,7 @@ def _squeezed(mesh: LocalMesh, moves: np.ndarray, fraction: float) -> np.ndarray
 def _held_back(mesh: LocalMesh, moves: np.ndarray) -> np.ndarray:
     """Return the moves, shortened until they crush no cell."""
     moving = np.flatnonzero(moves.any(axis=1))
-    copies = mesh.select_vertices(moving, mesh.cells[:0]).vertex_copies()
+    copies = Rendezvous(mesh.comm, mesh.ids[moving], mesh.id_bound)
     attempts = np.zeros(len(moves), int)
     while True:
         shortened = _MOVE_FRACTIONS[attempts, None] * moves

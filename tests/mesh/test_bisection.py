@@ -187,7 +187,11 @@ def scattered(whole, comm, layout, rng):
 @pytest.mark.mpi
 @pytest.mark.parametrize("layout", ["random", "slices", "one idle"])
 @pytest.mark.parametrize(
-    "name", ["interval", "disk", "lshape", "cube", "ball", "random2", "random3", "shell2", "shell3"]
+    "name",
+    [
+        *("interval", "disk", "lshape", "cube", "ball", "random2", "random3", "shell2"),
+        pytest.param("shell3", marks=pytest.mark.long),
+    ],
 )
 def test_the_result_does_not_depend_on_the_ranks(comm, name, layout):
     rng, whole = np.random.default_rng(0), example(name)
