@@ -75,7 +75,7 @@ def domains():
         mesh = gofd.Mesh(*graded.apart(*case))
         row(name, mesh, prototype, lambda u, exact=integral: abs(u.integral() / exact - 1))
 
-    reference = gofd.solve(gofd.Mesh(*graded.lshape(0.017)), 0.5)
+    reference = Oracle(LSHAPE, riesz(0.5)).solve()
     for k, *prototype in [(0.145, 1789, 1.6e-3), (0.073, 6900, 3.7e-4), (0.037, 26286, 1e-4)]:
         row("L-shape", gofd.Mesh(*graded.lshape(k)), prototype, relative(reference))
 

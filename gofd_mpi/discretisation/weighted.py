@@ -42,6 +42,9 @@ _INSET = 0.658825
 # and too deep a one extrapolates A δ^β too far.
 _NARROW_LAYER = (1.0, 1e-6, 0.7)  # A wider one would reach a thin part's ridge, where δ has a kink.
 _GROWING_LAYERS = ((3.0, 1e-6, 2.0), (2.0, 7.0, 2.5), (2.0, 14.0, 3.0))
+# With levels the first layer has a soft edge too. Their symbol's error does not offset that of a
+# sharp edge, which would add a fifth to the error for s near 1. A softer one harms coarse meshes.
+_GROWING_LAYERS_OF_LEVELS = ((2.5, 1.0, 2.0), *_GROWING_LAYERS[1:])
 _POINTS_ACROSS_FOR_GROWTH = 200  # Each doubling beyond this moves on by one of those layers.
 _STRETCHES = (1 / 3, 1, 2, 4)  # With levels a layer may be scaled by these; the first is narrow.
 
@@ -226,7 +229,8 @@ def _layers_by_level(samples: "Samples") -> np.ndarray:
     # A small level marks a feature such as a corner, where A δ^β varies too fast for a deep layer.
     across = np.minimum(across_domain, [level.region_size for level in samples.overlay.levels])
     growth = np.log2(across / _POINTS_ACROSS_FOR_GROWTH)
-    return np.transpose([np.interp(growth, range(3), x) for x in np.transpose(_GROWING_LAYERS)])
+    layers = _GROWING_LAYERS_OF_LEVELS if samples.overlay.finer else _GROWING_LAYERS
+    return np.transpose([np.interp(growth, range(3), sizes) for sizes in np.transpose(layers)])
 
 
 def hurwitz_zeta(z: float, q: np.ndarray) -> np.ndarray:

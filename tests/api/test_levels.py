@@ -108,25 +108,25 @@ def test_a_peak_is_found_in_every_dimension(dim, width, k, bound, basis):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "s",
-    [
-        pytest.param(0.25, marks=pytest.mark.long),
-        0.5,
-        pytest.param(0.75, marks=pytest.mark.long),
-        pytest.param(0.9, marks=pytest.mark.long),
-    ],
-)
+@pytest.mark.parametrize("s", [pytest.param(0.25, marks=pytest.mark.long), 0.5])
 def test_second_order_on_the_graded_lshape(s):
     solutions = [gofd.solve(gofd.Mesh(*graded.lshape(k)), s) for k in (0.2, 0.1, 0.05)]
-    integrals = np.array([u.integral() for u in solutions])
     assert max(u.report.iterations for u in solutions) <= 25
-    # For s = 0.9 there is no reference value, so the order shows in the changes.
-    errors = (
-        abs(integrals - LSHAPE_INTEGRAL[s]) if s in LSHAPE_INTEGRAL else abs(np.diff(integrals))
-    )
+    errors = np.array([abs(u.integral() - LSHAPE_INTEGRAL[s]) for u in solutions])
     assert min(np.log2(errors[:-1] / errors[1:])) > 1.8
-    assert errors[-1] < 1.5e-4 * (1 if s in LSHAPE_INTEGRAL else 4)
+    assert errors[-1] < 1.5e-4
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("s", [0.75, 0.9])
+def test_second_order_in_l2_on_the_graded_lshape(s):
+    """For these s the errors of ∫u nearly cancel, so only a norm shows the order."""
+    exact = Oracle(LSHAPE, riesz(s)).solve()
+    solutions = [gofd.solve(gofd.Mesh(*graded.lshape(k)), s) for k in (0.2, 0.1, 0.05)]
+    assert max(u.report.iterations for u in solutions) <= 25
+    errors = np.array([relative_error(u, exact) for u in solutions])
+    assert min(np.log2(errors[:-1] / errors[1:])) > 1.8
+    assert abs(solutions[-1].integral() - exact.integral) < 1.5e-4
 
 
 @pytest.mark.slow
