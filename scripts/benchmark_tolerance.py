@@ -12,7 +12,7 @@ import statistics
 import sys
 import warnings
 
-from tolerance_cases import balls, boxes, hidden
+from tolerance_cases import balls, boxes, curved, hidden
 
 import gofd_mpi as gofd
 
@@ -20,6 +20,7 @@ FAMILIES = {
     "smooth": balls.smooth,
     "jumps": balls.jumps,
     "peaks": balls.peaks,
+    "curved": curved.cases,
     "hidden": hidden.cases,
     "ball-eigenvalues": balls.eigenvalues,
     "corners": boxes.corners,

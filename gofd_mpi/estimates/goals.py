@@ -1,47 +1,40 @@
 """The errors that a tolerance can control: that of a solution in L², and those of eigenvalues."""
 
-import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 
 from gofd_mpi.data.base import Data
 from gofd_mpi.discretisation.transfer import function_of, set_unknowns
 from gofd_mpi.equations.equation import Equation
+from gofd_mpi.estimates.estimate import Estimate, Floor, Part
+from gofd_mpi.estimates.extrapolation import Extrapolation
+from gofd_mpi.estimates.gaps import Gaps
 from gofd_mpi.estimates.halving import Halving
-from gofd_mpi.estimates.hidden import Hidden, hidden_in_eigenvalues, hidden_in_solution
-from gofd_mpi.estimates.slivers import sliver_errors
-from gofd_mpi.estimates.tolerance import Assessment, Attempt, Goal
+from gofd_mpi.estimates.hidden import hidden_in_eigenvalues, hidden_in_solution
+from gofd_mpi.estimates.one_grid import grid_part_of_mode, grid_part_of_solution
+from gofd_mpi.estimates.tolerance import Attempt, Goal
 from gofd_mpi.mesh.combination import redistributed
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.mesh.weight import Weight
-from gofd_mpi.parallel.collective import global_max, global_sum
 from gofd_mpi.parallel.runtime import PETSc
 from gofd_mpi.planning.footprint import Footprint
 from gofd_mpi.planning.options import Options
 from gofd_mpi.problems.footprints import footprint_of_modes
-from gofd_mpi.problems.modes import solve_modes
+from gofd_mpi.problems.modes import Modes, solve_modes
 from gofd_mpi.problems.steady import solve_steady
 from gofd_mpi.solvers.linear import LinearSolver
 
 #: This sets up an equation's linear solver on a mesh, for the length of a ``with`` block.
 SetUp = Callable[[LocalMesh, Equation, Footprint], AbstractContextManager[LinearSolver]]
 
-# Errors of opposite signs may cancel in u_h − u_H, but not in the surplus u_h − I_H u_h. The change
-# counts as at least these fractions of that, fitted by hand to scripts/benchmark_tolerance.py.
-_MIN_SHARE_OF_SURPLUS = 0.5
-_MIN_SHARE_OF_ENERGY = 1.0
-
 # A round's residual may be this fraction of tol, up to a limit. Looser solves would show in the
 # estimate, and tighter ones waste iterations.
-_RTOL_SHARE = 0.3
+_RTOL_SHARE = 0.1
 _LOOSEST_RTOL = 3e-5
 _DUAL_RTOL = 0.03  # The dual solution only weighs the cells, so two digits suffice.
-# This fraction of the indicator is the local change itself, in place of its causes. Without it,
-# cells on which u or z happens to be linear would never be refined.
-_LOCAL_SHARE = 0.2
 
 # A round also holds the coarse mesh, the last result, and the functions that its mesh inherits.
 # These bytes are fitted like those of `problems.footprints`.
@@ -50,19 +43,13 @@ _PER_MODE = 80
 
 
 class SolutionGoal(Goal):
-    """The relative L² error of the steady problem's solution.
-
-    Much of it arises at corners and spreads from there. So the indicator is dual-weighted and
-    hierarchical: η_K = m(π / h_K) ‖u − I_H u‖_K ‖z − I_H z‖_K, where m is the operator's symbol and
-    z solves the linear problem with the source u_h − u_H.
-    """
+    """The relative L² error of the steady problem's solution."""
 
     def __init__(self, set_up: SetUp, equation: Equation, guess: Data | None, tol: float) -> None:
         self.equation = equation
         self._set_up = set_up
         self._guess = guess
         self._last = _Inheritance("last")
-        self._before = _Inheritance("before")
         # The last solution leaves a residual far above its error, which falls in proportion.
         self._rtol = min(_RTOL_SHARE * tol, _LOOSEST_RTOL)
 
@@ -73,53 +60,43 @@ class SolutionGoal(Goal):
             start = _unknowns_of(solver, last) if last else None
             rtol = self._rtol if last else None
             u, report, found, *_ = solve_steady(solver, self.equation.on(mesh), guess, start, rtol)
-        if last:
-            mesh = self._before.attach(last, mesh)
         return Attempt([u], report, found), self._last.attach(redistributed(u, mesh), mesh)
 
-    def solve_fine(self, halving: Halving) -> tuple[Attempt, Assessment]:
+    def solve_fine(self, halving: Halving) -> tuple[Attempt, Estimate]:
         mesh = halving.fine
         comm = mesh.comm
         coarse = self._last.on(mesh)
-        assert coarse
+        on_coarse = self._last.on(halving.coarse)
+        assert coarse and on_coarse
+        gaps = Gaps(halving)
         with self._set_up(mesh, self.equation, _ROUND) as solver:
             discretisation = solver.discretisation
-            space = discretisation.space
             x = _unknowns_of(solver, coarse)
             difference = discretisation.vector()
-            load = discretisation.vector()
             difference.axpy(-1, x)
             rtol = self._rtol if discretisation.options.rtol == Options.rtol else None
             steady = solve_steady(solver, self.equation.on(mesh), self._guess, x, rtol)
             u, report, found, *_ = steady
             difference.axpy(1, x)
-            discretisation.mass.mult(difference, load)
-            solver.recovering(lambda linear: linear.solve(load, x, rtol=_DUAL_RTOL))
-            dual = function_of(space, space.vertex_values(x))
-            hidden = hidden_in_solution(solver, self.equation.on(mesh), steady)
+            fine = redistributed(u, mesh)
+            size = halving.norm(fine) or 1.0
+            fine = fine.divided_by(size)
+            x.scale(1 / size)
+            difference.scale(1 / size)
+            source_norm = _norm_of_image(solver, x)
+            z = redistributed(_response(solver, difference), mesh)
+            hidden = hidden_in_solution(solver, steady)
+            at_gaps = [_gap_part(gaps, solver, fine)] if gaps else []
 
-        # The squares of the functions themselves might overflow.
-        size = global_max(comm, abs(u.at_vertices())) or 1.0
-        fine = redistributed(u, mesh).divided_by(size)
-        z = redistributed(dual, mesh).divided_by(size)
-        from_data = hidden.by_cell(mesh)
-        changes = halving.squares(fine, coarse.divided_by(size))
-        unseen, moved = sliver_errors(halving, fine, z)
-        surplus = halving.surplus(fine)
-        causes = halving.rates() * surplus * halving.surplus(z) + moved
-        squares = [halving.squares(fine), changes, surplus**2, causes, from_data]
-        norm, change, held, total, rough = global_sum(comm, [x.sum() for x in squares])
-        unseen += from_data * rough * norm
-        shares = (1 - _LOCAL_SHARE) * causes / (total or 1) + _LOCAL_SHARE * changes / (change or 1)
-        change = max(change, _MIN_SHARE_OF_SURPLUS**2 * held)
-        norm = norm or 1
-        progress = None
-        before = self._before.on(mesh)
-        if before:
-            since_before = halving.squares(fine, before.divided_by(size))
-            progress = math.sqrt(global_sum(comm, since_before.sum()) / norm)
-        assessment = Assessment(shares * math.sqrt(change / norm), unseen / norm, progress)
-        return Attempt([u], report, found), assessment
+        extrapolation = Extrapolation(halving, self.equation, fine, on_coarse.divided_by(size))
+        coarse = coarse.divided_by(size)
+        local, spread, slivers, floor = extrapolation.of_solution(coarse, z, source_norm)
+        from_data = Part(hidden.by_cell(mesh), np.maximum(extrapolation.contractions, 1 / 2))
+        from_grid = grid_part_of_solution(halving, fine, report)
+        floors = [floor, Floor(hidden.floor, hidden.cause)]
+        orthogonal = [local, slivers, from_grid]
+        estimate = Estimate.of(comm, orthogonal, [spread, *at_gaps], from_data, floors)
+        return Attempt([u], report, found), estimate
 
 
 class EigenvalueGoal(Goal):
@@ -129,44 +106,48 @@ class EigenvalueGoal(Goal):
         self.equation = equation
         self._set_up = set_up
         self._modes = [_Inheritance(f"mode {k}") for k in range(count)]
-        self._coarse_values: list[np.ndarray] = []
+        self._coarse_values = np.empty(0)
 
     def solve_coarse(self, mesh: LocalMesh) -> tuple[Attempt, LocalMesh]:
-        attempt, _ = self._solve(mesh)
-        self._coarse_values.append(np.array(attempt.report.eigenvalues))
-        for mode, u in zip(self._modes, attempt.functions, strict=True):
+        with self._solving(mesh) as (_, modes):
+            self._coarse_values = np.array(modes.report.eigenvalues)
+        for mode, u in zip(self._modes, modes.functions, strict=True):
             mesh = mode.attach(redistributed(u, mesh), mesh)
-        return attempt, mesh
+        return Attempt(modes.functions, modes.report, modes.diagnostics), mesh
 
-    def solve_fine(self, halving: Halving) -> tuple[Attempt, Assessment]:
+    def solve_fine(self, halving: Halving) -> tuple[Attempt, Estimate]:
         mesh = halving.fine
-        attempt, hidden = self._solve(mesh, is_fine=True)
-        values = np.array(attempt.report.eigenvalues)
-        *earlier, changes = (abs(coarse / values - 1) for coarse in self._coarse_values[-2:])
-        shares = np.zeros(len(halving.sizes))
-        change = 0.0
-        for mode, value, own_change in zip(attempt.functions, values, changes, strict=True):
-            u = redistributed(mode, mesh)
-            energies = halving.rates() * halving.surplus(u) ** 2
-            causes = (energies + sliver_errors(halving, u, u)[1]) / abs(value)
-            total = global_sum(mesh.comm, causes.sum())
-            own_change = max(own_change, _MIN_SHARE_OF_ENERGY * total)
-            shares = shares + causes / total * own_change**3
-            change = max(change, own_change)
-        shares *= change / global_sum(mesh.comm, shares.sum())
-        from_data = hidden.by_cell(mesh)
-        unseen = from_data * global_sum(mesh.comm, from_data.sum())
-        return attempt, Assessment(shares, unseen, earlier[0].max() if earlier else None)
+        comm = mesh.comm
+        gaps = Gaps(halving)
+        with self._solving(mesh) as (solver, modes):
+            hidden = hidden_in_eigenvalues(solver, modes)
+            values = np.array(modes.report.eigenvalues)
+            functions = [redistributed(u, mesh) for u in modes.functions]
+            at_gaps = [
+                [_gap_part_of_mode(gaps, solver, u, value)] if gaps else []
+                for u, value in zip(functions, values, strict=True)
+            ]
+        from_data = Part(hidden.by_cell(mesh), 1 / 2)
+        estimates = []
+        for k, (u, value) in enumerate(zip(functions, values, strict=True)):
+            coarse = self._modes[k].on(halving.coarse)
+            assert coarse
+            extrapolation = Extrapolation(halving, self.equation, u, coarse)
+            seen, floor = extrapolation.of_eigenvalue(self._coarse_values[k], value)
+            from_grid = grid_part_of_mode(halving, u, modes.report, value)
+            coherent = [seen, *at_gaps[k]]
+            estimates.append(Estimate.of(comm, [from_grid], coherent, from_data, [floor]))
+        attempt = Attempt(modes.functions, modes.report, modes.diagnostics)
+        return attempt, Estimate.largest(comm, estimates)
 
-    def _solve(self, mesh: LocalMesh, *, is_fine: bool = False) -> tuple[Attempt, Hidden]:
+    @contextmanager
+    def _solving(self, mesh: LocalMesh) -> Iterator[tuple[LinearSolver, Modes]]:
         count = len(self._modes)
         footprint = _ROUND + footprint_of_modes(count) + Footprint(per_unknown=_PER_MODE * count)
         with self._set_up(mesh, self.equation, footprint) as solver:
             inherited = [mode.on(mesh) for mode in self._modes]
             guesses = [_unknowns_of(solver, u) for u in inherited if u]
-            modes = solve_modes(solver, self.equation, count, guesses)
-            hidden = hidden_in_eigenvalues(solver, modes) if is_fine else Hidden()
-        return Attempt(modes.functions, modes.report, modes.diagnostics), hidden
+            yield solver, solve_modes(solver, self.equation, count, guesses)
 
 
 class _Inheritance:
@@ -196,3 +177,41 @@ class _Inheritance:
 
 def _unknowns_of(solver: LinearSolver, u: MeshFunction) -> PETSc.Vec:
     return set_unknowns(solver.discretisation.space, u, solver.discretisation.vector())
+
+
+def _response(solver: LinearSolver, source: PETSc.Vec) -> MeshFunction:
+    """Return roughly the linear problem's solution, for the source that has these unknowns."""
+    discretisation = solver.discretisation
+    load = discretisation.vector()
+    discretisation.mass.mult(source, load)
+    solver.recovering(lambda linear: linear.solve(load, source, rtol=_DUAL_RTOL))
+    return function_of(discretisation.space, discretisation.space.vertex_values(source))
+
+
+def _norm_of_image(solver: LinearSolver, x: PETSc.Vec) -> float:
+    """Return about ‖(A + c) u‖ in L², given the unknowns of a u of norm 1."""
+    discretisation = solver.discretisation
+    load = discretisation.vector()
+    image = discretisation.vector()
+    solver.stiffness.apply(x, load)
+    discretisation.space.solve_gram(load, image)
+    # With exterior data, x leaves out the lift, and may be 0 though u is not.
+    return max(abs(load.dot(image)) ** 0.5, discretisation.min_eigenvalue)
+
+
+def _gap_part(gaps: Gaps, solver: LinearSolver, u: MeshFunction) -> Part:
+    """Return the L² error that gaps leave in a solution of norm 1."""
+    overlay = solver.discretisation.samples.overlay
+    source = gaps.source(u, overlay)
+    error = redistributed(_response(solver, _unknowns_of(solver, source)), u.mesh)
+    return gaps.part(error.l2_distance(), source, error, overlay)
+
+
+def _gap_part_of_mode(gaps: Gaps, solver: LinearSolver, u: MeshFunction, value: float) -> Part:
+    """Return the relative error that gaps leave in the eigenvalue of a mode of norm 1."""
+    overlay = solver.discretisation.samples.overlay
+    source = gaps.source(u, overlay)
+    load = solver.discretisation.vector()
+    solver.discretisation.mass.mult(_unknowns_of(solver, source), load)
+    error = abs(load.dot(_unknowns_of(solver, u)) / value)
+    return gaps.part(error, source, u, overlay)

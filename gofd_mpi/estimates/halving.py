@@ -4,17 +4,13 @@ import math
 
 import numpy as np
 
-from gofd_mpi.mesh.facets import boundary_facets
-from gofd_mpi.mesh.function import MeshFunction, Probe
+from gofd_mpi.estimates.recovery import interpolation_errors
+from gofd_mpi.mesh.function import MeshFunction, quadratic_rule
 from gofd_mpi.mesh.geometry import chunks
 from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.mesh.refinement import refine
 from gofd_mpi.operators.base import Operator
-from gofd_mpi.parallel.collective import collective, global_any
-
-_MAX_HALVINGS_TO_GAP = 20  # A gap below a millionth of a cell counts as a slit.
-# The search for a gap starts this many cell heights outside. It is not round, to avoid ties.
-_FIRST_STEP = 2.06
+from gofd_mpi.parallel.collective import collective, global_max, global_sum
 
 
 class Halving:
@@ -30,6 +26,7 @@ class Halving:
         self.fine = refine(coarse)
         self.operator = operator
         self.sizes = coarse.cell_measures ** (1 / coarse.dim)
+        self.at_boundary = coarse.on_boundary[coarse.cells.T].any(axis=0)
         # A new vertex lies between the two old ones that share a cell with it.
         cells = self.fine.cells
         is_old = self.fine.ids < coarse.id_bound
@@ -48,22 +45,22 @@ class Halving:
 
     def squares(self, u: MeshFunction, other: MeshFunction | None = None) -> np.ndarray:
         """Return by cell ∫ (u − other)², for functions that are distributed like `fine`."""
-        fine = self.fine
-        corners = self.fine.dim + 1
-        # This rule of degree 2 has one point towards each corner.
-        outer = (1 - (corners + 1) ** -0.5) / corners
-        rule = outer + (1 - corners * outer) * np.eye(corners)
+        return self._moments(u, other)[1]
 
-        def at_rule(function: MeshFunction, vertices: np.ndarray) -> np.ndarray:
-            fields = function.mesh.fields
-            return function.combine({name: rule @ x[vertices] for name, x in fields.items()})
+    @collective
+    def norm(self, u: MeshFunction) -> float:
+        """Return the L² norm of a function that is distributed like `fine`."""
+        peak = global_max(self.fine.comm, abs(u.at_vertices())) or 1.0  # Its square might overflow.
+        return peak * math.sqrt(global_sum(self.fine.comm, self.squares(u.divided_by(peak)).sum()))
 
-        means = np.empty(len(fine.cells))
-        for chunk in chunks(len(means)):
-            vertices = fine.cells[chunk].T
-            difference = at_rule(u, vertices) - (at_rule(other, vertices) if other else 0)
-            means[chunk] = (difference**2).mean(axis=0)
-        return self.by_cell(means * fine.cell_measures)
+    @collective
+    def split_squares(self, u: MeshFunction, other: MeshFunction) -> tuple[np.ndarray, np.ndarray]:
+        """Return `squares` for the rough part of u − other, and for its mean around each cell."""
+        integrals, squares = self._moments(u, other)
+        measures = self.by_cell(self.fine.cell_measures)
+        means = self._ratio_around(integrals, measures)
+        smooth = means**2 * measures
+        return (squares - 2 * means * integrals + smooth).clip(0), smooth
 
     def surplus(self, u: MeshFunction) -> np.ndarray:
         """Return by cell the hierarchical surplus ‖u − I_H u‖ of a fine function."""
@@ -74,27 +71,41 @@ class Halving:
         return self.operator.rate(self.sizes / math.pi)
 
     @collective
-    def halvings_to_gaps(self) -> np.ndarray:
-        """Return by cell how often the fine cells must be halved to resolve a gap that they face.
+    def contractions(self, coarse: MeshFunction, fine: MeshFunction) -> np.ndarray:
+        """Return by cell the factor by which halving has multiplied a solution's local error.
 
-        A gap is a part of the exterior with the domain on both its sides, such as a notch.
+        That is the ratio of the interpolation errors of the two solutions, which are distributed
+        like their meshes.
         """
-        coarse = self.coarse
-        halvings = np.zeros(len(self.sizes))
-        cell, _, centres, normals, _, heights = boundary_facets(coarse)
-        probe = Probe(coarse)
-        facing = np.arange(len(cell))
-        for count in range(1, _MAX_HALVINGS_TO_GAP + 1):
-            steps = heights[facing, None] * normals[facing] * _FIRST_STEP / 2**count
-            facing = facing[probe(coarse.points[:, :1], centres[facing] + steps)[1]]
-            if not global_any(coarse.comm, len(facing)):
-                break
-            halvings[cell[facing]] = count
-        # The error arises in all the cells at those facets' vertices.
-        sums = [coarse.sum_around_vertices(x) for x in (halvings, np.sign(halvings))]
-        total, count = coarse.vertex_copies().sum(np.stack(sums, axis=1)).T
-        return (total / np.maximum(count, 1) * coarse.on_boundary)[coarse.cells.T].max(axis=0)
+        after = self.by_cell(interpolation_errors(fine))
+        return np.sqrt(self._ratio_around(after, interpolation_errors(coarse)))
 
     def by_cell(self, values: np.ndarray) -> np.ndarray:
         """Return by cell the sum of values that are given for the fine cells."""
         return values.reshape(-1, 2**self.fine.dim).sum(axis=1)
+
+    def _moments(
+        self, u: MeshFunction, other: MeshFunction | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return by cell the integrals of u − other and of its square."""
+        fine = self.fine
+        rule = quadratic_rule(fine.dim + 1)
+
+        def at_rule(function: MeshFunction, vertices: np.ndarray) -> np.ndarray:
+            fields = function.mesh.fields
+            return function.combine({name: rule @ x[vertices] for name, x in fields.items()})
+
+        means = np.empty((2, len(fine.cells)))
+        for chunk in chunks(len(fine.cells)):
+            vertices = fine.cells[chunk].T
+            difference = at_rule(u, vertices) - (at_rule(other, vertices) if other else 0)
+            means[:, chunk] = difference.mean(axis=0), (difference**2).mean(axis=0)
+        means *= fine.cell_measures
+        return self.by_cell(means[0]), self.by_cell(means[1])
+
+    def _ratio_around(self, numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray:
+        """Return by cell the ratio of two sums, over the cells around each of its corners."""
+        mesh = self.coarse
+        sums = np.stack([mesh.sum_around_vertices(x) for x in (numerators, denominators)], axis=1)
+        above, below = (x[mesh.cells.T].sum(axis=0) for x in mesh.vertex_copies().sum(sums).T)
+        return above / np.where(below > 0, below, np.inf)

@@ -7,7 +7,6 @@ import numpy as np
 
 from gofd_mpi.discretisation.ghosted import GhostedMesh
 from gofd_mpi.discretisation.transfer import set_unknowns
-from gofd_mpi.equations.equation import Equation
 from gofd_mpi.estimates.defects import Defects, reactions, uncertain_share
 from gofd_mpi.estimates.potential import Potential
 from gofd_mpi.estimates.response import Response
@@ -49,7 +48,7 @@ class Hidden(NamedTuple):
 
 
 @collective
-def hidden_in_solution(solver: LinearSolver, equation: Equation, steady: Steady) -> Hidden:
+def hidden_in_solution(solver: LinearSolver, steady: Steady) -> Hidden:
     """Return the hidden part of a solution's relative L² error, while its solver is open."""
     discrete = steady.discrete
     space = discrete.discretisation.space

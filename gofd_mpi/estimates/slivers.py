@@ -1,6 +1,7 @@
 """The error that comes from the slivers between a mesh's facets and the true boundary."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,65 +10,81 @@ from gofd_mpi.mesh.boundary.base import Blends, TrueBoundary
 from gofd_mpi.mesh.facets import BoundaryFacets, boundary_facets
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.mesh.local import LocalMesh
+from gofd_mpi.parallel.collective import collective, global_sum
 
 # Rules of degree 2 on an edge and on a triangle, with equal weights. They are exact for the gap
 # under a parabola, and do not miss that under an S-shaped curve, as the midpoint would.
 _RULES = {2: 0.5 + np.array([[1, -1], [-1, 1]]) / math.sqrt(12), 3: 1 / 6 + np.eye(3) / 2}
 
 
-def sliver_errors(
-    halving: Halving, u: MeshFunction, z: MeshFunction
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return by cell what it costs that the fine mesh's facets are not the true boundary.
+class Slivers(NamedTuple):
+    """What it costs that the fine mesh's facets are not the true boundary.
 
-    The first array is the squared L² error of u in and next to the slivers between the two. The
-    second is the change of a(u, z) as the boundary moves across the coarse mesh's slivers, by
-    Hadamard's formula. Both are 0 if the mesh stands for its own polygon. All ranks must call it.
+    Attributes
+    ----------
+    squares : (coarse cells,) array
+        The squared L² error of u in and next to the slivers between the two.
+    changes : (coarse cells,) array
+        The change of a(u, z) as the boundary moves across the coarse mesh's slivers, by Hadamard's
+        formula.
+    lasting_error, lasting_change : float
+        The same two for the error with which the boundary was recorded. No refinement lowers them.
     """
+
+    squares: np.ndarray
+    changes: np.ndarray
+    lasting_error: float = 0.0
+    lasting_change: float = 0.0
+
+
+@collective
+def sliver_errors(halving: Halving, u: MeshFunction, z: MeshFunction) -> Slivers:
+    """Return the errors of the slivers, which are 0 if the mesh stands for its own polygon."""
     fine = halving.fine
     beta = halving.operator.boundary_exponent
     boundary = fine.curved_boundary
     if not boundary:
-        return np.zeros(len(halving.sizes)), np.zeros(len(halving.sizes))
+        return Slivers(np.zeros(len(halving.sizes)), np.zeros(len(halving.sizes)))
     facets = boundary_facets(fine)
-    gaps, lasting = _gaps(fine, boundary, facets)
+    gaps, unknown = _gaps(fine, boundary, facets, _RULES[fine.dim])
+    dents, _ = _gaps(fine, boundary, facets, np.eye(fine.dim))
 
-    # Next to the boundary each function is about a multiple of dist^β.
-    inner = fine.cells[facets.cell, facets.apex]
-    u_factor = abs(u.without_lift().at_vertices()[inner]) / facets.heights**beta
-    z_factor = abs(z.without_lift().at_vertices()[inner]) / facets.heights**beta
+    u_factor = traces(u, facets, beta)
+    z_factor = traces(z, facets, beta)
     # Beyond the first cell, the halving shows what a gap does, unless both meshes have the same.
     width = float(np.linalg.norm(fine.bounds[1] - fine.bounds[0]))
-    beyond = _shift_error(lasting, width, beta) - _shift_error(lasting, facets.heights, beta)
+    beyond = _shift_error(dents, width, beta) - _shift_error(dents, facets.heights, beta)
     squares = facets.areas * u_factor**2 * (_shift_error(gaps, facets.heights, beta) + beyond)
-    # The coarse mesh's gaps are 4 times the fine one's.
-    changes = 3 * math.gamma(1 + beta) ** 2 * facets.areas * gaps * u_factor * z_factor
+    slopes = math.gamma(1 + beta) ** 2 * facets.areas * u_factor * z_factor
+    changes = 3 * gaps * slopes  # The coarse mesh's gaps are 4 times the fine one's.
     squares, changes = (np.bincount(facets.cell, x, len(fine.cells)) for x in (squares, changes))
-    return halving.by_cell(squares), halving.by_cell(changes)
+    lasting = [facets.areas * u_factor**2 @ _shift_error(unknown, width, beta), unknown @ slopes]
+    square, change = global_sum(fine.comm, lasting)
+    return Slivers(halving.by_cell(squares), halving.by_cell(changes), math.sqrt(square), change)
+
+
+def traces(u: MeshFunction, facets: BoundaryFacets, beta: float) -> np.ndarray:
+    """Return |a| at each facet, where u less its lift is about a dist^β."""
+    inner = u.mesh.cells[facets.cell, facets.apex]
+    return abs(u.without_lift().at_vertices()[inner]) / facets.heights**beta
 
 
 def _gaps(
-    mesh: LocalMesh, boundary: TrueBoundary, facets: BoundaryFacets
+    mesh: LocalMesh, boundary: TrueBoundary, facets: BoundaryFacets, rule: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each facet's mean distance from the true boundary, and the part that is lasting.
-
-    Refinement does not lessen that part. It is the dent of vertices that were held back, and the
-    error with which the boundary itself is known.
-    """
+    """Return each facet's mean distance from the recorded boundary, and the record's error."""
     dim = mesh.dim
     others = (facets.apex[:, None] + np.arange(1, dim + 1)) % (dim + 1)
     vertices = mesh.cells[facets.cell[:, None], others]
-
-    def mean_gap(rule: np.ndarray) -> np.ndarray:
-        total = np.zeros(len(vertices))
-        for weights in rule:
-            points = weights @ mesh.points[vertices]
-            blends = Blends(mesh.ids[vertices], np.tile(weights, (len(points), 1)), points)
-            offsets, errors = boundary.offsets(blends)
-            total += abs((offsets * facets.normals).sum(axis=1)) + errors
-        return total / len(rule)
-
-    return mean_gap(_RULES[dim]), mean_gap(np.eye(dim))
+    gaps = np.zeros(len(vertices))
+    unknown = np.zeros(len(vertices))
+    for weights in rule:
+        points = weights @ mesh.points[vertices]
+        blends = Blends(mesh.ids[vertices], np.tile(weights, (len(points), 1)), points)
+        offsets, errors = boundary.offsets(blends)
+        gaps += abs((offsets * facets.normals).sum(axis=1)) / len(rule)
+        unknown += errors / len(rule)
+    return gaps, unknown
 
 
 def _shift_error(gaps: np.ndarray, depth: np.ndarray | float, beta: float) -> np.ndarray:

@@ -166,6 +166,12 @@ def graded_rule(on_boundary: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray]:
     return points.reshape(-1, len(on_boundary)), weights / weights.sum()
 
 
+def quadratic_rule(corners: int) -> np.ndarray:
+    """Return the points of a rule of degree 2 with equal weights, one towards each corner."""
+    outer = (1 - (corners + 1) ** -0.5) / corners
+    return outer + (1 - corners * outer) * np.eye(corners)
+
+
 def quintic_rule(corners: int) -> tuple[np.ndarray, np.ndarray]:
     """Return a symmetric rule of degree 5: Gauss's, Radon's, or one with 14 points."""
     root = math.sqrt(15)

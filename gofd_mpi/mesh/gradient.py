@@ -4,7 +4,17 @@ import numpy as np
 
 from gofd_mpi.compiled.geometry import gradients
 from gofd_mpi.mesh.function import MeshFunction, Probe
+from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import collective
+
+
+@collective
+def recovered_gradient(mesh: LocalMesh, values: np.ndarray) -> np.ndarray:
+    """Return as (d, vertices) the mean gradient of a linear field in the cells at each vertex."""
+    slopes = gradients(mesh.points, mesh.cells, np.ascontiguousarray(values))
+    sums = [mesh.sum_around_vertices(row * mesh.cell_measures) for row in slopes]
+    measures, *totals = mesh.vertex_copies().sum(np.stack([mesh.patch_measures, *sums], axis=1)).T
+    return np.array(totals) / measures
 
 
 @collective
@@ -17,12 +27,8 @@ class Gradient:
         self._weight = function.weight
         self._probe = Probe(mesh)
         self._names = list(mesh.fields)
-        sums = [mesh.patch_measures]
-        for values in mesh.fields.values():
-            slopes = gradients(mesh.points, mesh.cells, np.ascontiguousarray(values))
-            sums += [mesh.sum_around_vertices(row * mesh.cell_measures) for row in slopes]
-        totals = mesh.vertex_copies().sum(np.stack(sums, axis=1))
-        self._table = np.column_stack([*mesh.fields.values(), totals[:, 1:] / totals[:, :1]])
+        slopes = [recovered_gradient(mesh, values).T for values in mesh.fields.values()]
+        self._table = np.column_stack([*mesh.fields.values(), *slopes])
 
     def at_points(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the (n, d) gradients at this rank's targets, 0 outside, and which lie inside."""

@@ -114,6 +114,10 @@ class MemoryLimit:
         """Return whether a rank can hold an estimated `size` bytes on top of the baseline."""
         return self._needed(size) <= self.per_rank
 
+    def growth_allowed(self, peak: float) -> float:
+        """Return by what factor a run's bytes may grow, given its `peak` with the baseline."""
+        return (self.per_rank / _MARGIN - self.baseline) / max(peak - self.baseline, 1)
+
     def require(self, size: float, what: str, remedy: str) -> None:
         """Refuse `what` unless `size` bytes fit. Every rank must pass the same size."""
         if not self.allows(size):

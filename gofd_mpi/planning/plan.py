@@ -114,7 +114,8 @@ def revise(plan: Plan, mesh: LocalMesh, grid: Grid, resolves: bool) -> Plan:
     one_grid = replace(plan, mesh=mesh, overlay=Overlay(grid), is_capped=False)
     need = POINTS_PER_VERTEX[mesh.dim] * plan.grids.mesh.num_vertices
     is_frugal = grid.size <= max(_TOLERATED_WASTE * need, _NEGLIGIBLE_POINTS)
-    if not plan.may_nest or (resolves and is_frugal):
+    suffices = resolves and not _has_inner_ends(plan)
+    if not plan.may_nest or (suffices and is_frugal):
         return one_grid
 
     budget = plan.budget
@@ -129,7 +130,7 @@ def revise(plan: Plan, mesh: LocalMesh, grid: Grid, resolves: bool) -> Plan:
     if nested is None or not nested.finer:
         return one_grid
     is_coarser = is_capped and nested.finest_spacing > grid.spacing
-    prefers_one = resolves and (is_coarser or _WORTH_NESTING * cost_of(nested) > grid.size)
+    prefers_one = suffices and (is_coarser or _WORTH_NESTING * cost_of(nested) > grid.size)
     takes_one = serves and (prefers_one or not budget.fits(nested))
     budget.ledger.has_changed_plan |= takes_one != prefers_one
     return one_grid if takes_one else replace(one_grid, overlay=nested, is_capped=is_capped)
@@ -158,6 +159,14 @@ def with_spacings(plan: Plan, mesh: LocalMesh) -> LocalMesh:
         at_boundary = np.clip(plan.grids.adapted_height, wanted / 2, wanted)
         wanted = np.where(mesh.on_boundary, at_boundary, wanted)
     return asking_for(mesh, wanted)
+
+
+def _has_inner_ends(plan: Plan) -> bool:
+    """Return whether the mesh is several intervals, whose ends one grid cannot all be fitted to."""
+    mesh = plan.grids.mesh
+    if mesh.dim > 1 or not plan.budget.needs.rotates_grid:
+        return False
+    return global_sum(mesh.comm, len(mesh.boundary_facets()[0])) > 2
 
 
 def _first_remedy(options: Options) -> str:

@@ -15,8 +15,8 @@ from tolerance_cases.case import Case, EigenvalueCase
 
 SIDE = (-1, 1)
 #: The oracle's layers, degree and far layers by dimension. Its errors are then below about 1e-8,
-#: 5e-6 and 3e-4.
-RESOLUTIONS = {1: (20, 10, 14), 2: (10, 7, 10), 3: (8, 5, 4)}
+#: 2e-6 and 3e-4.
+RESOLUTIONS = {1: (20, 10, 14), 2: (12, 8, 11), 3: (8, 5, 4)}
 
 
 def slot(width):

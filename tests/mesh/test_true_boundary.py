@@ -205,7 +205,7 @@ def test_vertices_that_stay_off_the_boundary_are_counted():
     u = MeshFunction(fine.with_fields(v=np.sqrt(abs(1 - (fine.points**2).sum(axis=1)))))
     r = np.linspace(0, 1.01, 200001)
     squares = (np.sqrt(1.01**2 - r**2) - np.sqrt((1 - r**2).clip(0))) ** 2 * 2 * PI * r
-    assert 1 < sliver_errors(halving, u, u)[0].sum() / (1.01 * squares.mean()) < 1.5
+    assert 1 < sliver_errors(halving, u, u).squares.sum() / (1.01 * squares.mean()) < 1.5
 
 
 BENT = "Extrude {{0, 1, 0}, {0, 0, 0}, Pi/2} {Surface{1}; Layers{3}; Recombine;}"

@@ -145,3 +145,12 @@ def test_a_radius_that_cuts_nothing_off_is_no_error():
 def test_a_tolerance_resolves_a_layer_next_to_the_boundary(start, stop):
     u = gofd.solve(gofd.shapes.interval(), 0.6, 0, exterior=f"{start} < x < {stop}", tol=2e-2)
     assert u.l2_error(references.exterior_box_solution(0.6, start, stop)) < 2e-2 * u.l2_error(0)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("g", [RAMP, "200<x<300"])
+def test_a_radius_alone_is_an_error_that_ends_a_tolerance(g):
+    with pytest.warns(gofd.GofdWarning, match="cut-off of the exterior data at the radius 100"):
+        u = gofd.solve(gofd.shapes.interval(), 0.25, 0, exterior=g, exterior_radius=100, tol=1e-3)
+    assert u.report.vertices < 200
+    assert u.report.estimated_error > 0.1
