@@ -4,6 +4,8 @@ Every later release must load them. Run this when a format gets a new version. I
 that are there as they are.
 """
 
+import os
+import tempfile
 from pathlib import Path
 
 import gofd_mpi as gofd
@@ -11,7 +13,7 @@ from gofd_mpi.io.write import metadata
 from gofd_mpi.problems import checkpoint
 from gofd_mpi.reports import record
 
-FOLDER = Path(__file__).parent.parent / "tests" / "fixtures"
+FOLDER = Path(__file__).resolve().parent.parent / "tests" / "fixtures"
 
 record.host_name = lambda: "localhost"
 
@@ -27,6 +29,14 @@ for suffix in (".npz", ".gofd"):
     writers[f"checkpoint_v{checkpoint.FORMAT_VERSION}{suffix}"] = lambda path: gofd.heat(
         gofd.shapes.interval(0.25), 0.5, "1 - x^2", 0.5, checkpoint=path
     )
+with tempfile.TemporaryDirectory() as folder:
+    os.chdir(folder)  # The report would otherwise name the folder.
+    geometry = Path("ellipse.geo")
+    geometry.write_text('SetFactory("OpenCASCADE");\nDisk(1) = {0, 0, 0, 2, 1};\n')
+    curved = gofd.solve(gofd.Mesh.read(geometry, h=0.5), s=0.5)
+    os.chdir(FOLDER)
+for suffix in (".npz", ".gofd"):
+    writers[f"solution_v{metadata.PATCHES_VERSION}{suffix}"] = curved.write
 for name, write in writers.items():
     if not (FOLDER / name).exists():
         write(FOLDER / name)

@@ -116,6 +116,7 @@ UNRELATED = "the mesh does not resolve the obstacle near (0.3)"
         (RESOLVED, Outcome(np.full(2, 1.05), [TRUE]), Verdict.FAILED),
         (RESOLVED, Outcome(np.array([1, np.nan])), Verdict.FAILED),
         (RESOLVED, Outcome(refusal="The problem may have no solution"), Verdict.FAILED),
+        (Case("", ANSWER, tol=1e-3), Outcome(np.full(2, 1.01)), Verdict.FAILED),
         (ROUGH, Outcome(np.full(2, 1.15)), Verdict.ACCURATE),
         (ROUGH, Outcome(np.full(2, 1.25)), Verdict.FAILED),
         (ROUGH, Outcome(np.full(2, 1.25), [UNRELATED]), Verdict.FAILED),
@@ -166,8 +167,8 @@ def test_a_worker_that_hangs_or_dies_is_replaced():
 @pytest.mark.parametrize(
     "seeds",
     [
-        f"0:7 8:31 32:{2 * len(FAMILIES) + 2}",
-        pytest.param("7 31", marks=pytest.mark.long),  # These take as long as all the others.
+        f"0:7 8:25 26:32 33:{2 * len(FAMILIES)}",
+        pytest.param("7 25 32", marks=pytest.mark.long),  # These take as long as all the others.
     ],
 )
 def test_random_cases_of_each_family_pass(seeds):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from . import manufactured, on_interval, refused
+from . import manufactured, on_interval, refused, tolerance
 from .draw import Draw
 from .judge import Case
 
@@ -29,6 +29,7 @@ FAMILIES: dict[str, Callable[[Draw], Case]] = {
         manufactured.extinction,
         refused.no_solution,
         refused.bad_data,
+        tolerance.tolerance,
     ]
 }
 

@@ -71,12 +71,13 @@ class Answer:
 class Case:
     """A program that sets `u`, its answer or None if it must be refused, and the true causes.
 
-    A case is well resolved if nothing could excuse an error.
+    A case is well resolved if nothing could excuse an error. One with a `tol` must meet that.
     """
 
     program: str
     answer: Answer | None
     causes: frozenset[Cause] = frozenset()
+    tol: float | None = None
 
     @property
     def well_resolved(self) -> bool:
@@ -138,5 +139,5 @@ def _is_accurate(case: Case, outcome: Outcome) -> bool:
     answer = case.answer
     if answer is None or not answer.uncertainty <= MAX_UNCERTAINTY:
         return False
-    bound = RESOLVED_ERROR if case.well_resolved else answer.silent_error
+    bound = case.tol or (RESOLVED_ERROR if case.well_resolved else answer.silent_error)
     return answer.error(outcome.values) <= bound + answer.uncertainty

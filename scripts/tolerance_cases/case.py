@@ -48,7 +48,7 @@ def sliver_norm(mesh, exact, semi_axes):
     """Return the L² norm of a function between a mesh and the ellipsoid around it."""
     points, cells = mesh.gather()
     dim = mesh.dim
-    corners = points / semi_axes
+    corners = points[:, :dim] / semi_axes
     on_surface = (np.linalg.norm(corners, axis=1) > 1 - 1e-5)[cells]
     is_exposed = on_surface.sum(axis=1) == dim
     facets = corners[cells[is_exposed][on_surface[is_exposed]].reshape(-1, dim)]

@@ -9,6 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from launching import run_gofd_report
+from meshes import side_by_side
+from oracle import LSHAPE, Oracle, riesz
 from references import (
     LSHAPE_INTEGRAL,
     ORDERS,
@@ -52,9 +54,10 @@ def test_it_is_met_and_its_estimate_is_sound(shape, basis, tol, s):
 @given(st.floats(0.1, 0.9), st.floats(-0.9, 0.5), st.floats(-3, -0.5))
 @pytest.mark.long
 def test_it_is_met_wherever_jumps_fall(s, start, log_width):
-    mesh, f = gofd.shapes.interval(), f"{start} < x < {start + 10**log_width}"
-    u, finer = (gofd.solve(mesh, s, f, tol=tol) for tol in (1e-2, 1e-3))
-    assert relative_error(finer, u) + 1e-3 <= 1e-2
+    stop = start + 10**log_width
+    u = gofd.solve(gofd.shapes.interval(), s, f"{start} < x < {stop}", tol=1e-2)
+    oracle = Oracle([[(-1, 1)], [(start, stop)]], riesz(s), layers=10, degree=5)
+    assert relative_error(u, oracle.solve(lambda x: (start < x) * (x < stop))) <= 1e-2
 
 
 @pytest.mark.slow
@@ -95,19 +98,83 @@ def test_a_narrow_notch():
 
 
 @pytest.mark.slow
-def test_a_thin_strip_whose_grid_lags_behind_the_mesh():
+def test_a_thin_strip_on_which_the_errors_of_mesh_and_lattice_cancel():
     mesh = gofd.Mesh(*graded.polygon(((0, 0), (1, 0), (1, 0.05), (0, 0.05)), 0.05))
-    u, finer = (gofd.solve(mesh, 0.9, tol=tol) for tol in (3e-2, 5e-3))
-    assert relative_error(u, finer) + 5e-3 <= 3e-2
+    exact = Oracle([[(0, 1), (0, 0.05)]], riesz(0.9), layers=7, degree=5, far=5).solve()
+    assert relative_error(gofd.solve(mesh, 0.9, tol=1e-2), exact) <= 1e-2
+
+
+@pytest.mark.parametrize(
+    ("tol", "max_vertices"),
+    [
+        pytest.param(3e-4, 40_000, marks=pytest.mark.slow),
+        pytest.param(3e-5, 250_000, marks=pytest.mark.long),
+    ],
+)
+def test_corners_are_refined_locally(tol, max_vertices):
+    u = gofd.solve(gofd.shapes.lshape(), 0.5, tol=tol)
+    exact = Oracle(LSHAPE, riesz(0.5), layers=9, degree=6, far=8).solve()
+    assert exact.integral == pytest.approx(LSHAPE_INTEGRAL[0.5], rel=1e-6)
+    assert relative_error(u, exact) <= tol
+    assert u.report.vertices < max_vertices
+    assert u.report.levels > 1
+
+
+def test_smooth_data_are_refined_uniformly():
+    mesh = gofd.shapes.disk(0.2)
+    f, exact = ball_mixed(2, 0.7)
+    u = gofd.solve(mesh, 0.7, f, tol=1e-3)
+    assert relative_error(u, exact) <= 1e-3
+    assert math.sqrt(u.mesh.num_cells / mesh.num_cells).is_integer()
+    assert u.report.levels == 1
 
 
 @pytest.mark.slow
-def test_corners_are_refined_locally():
-    u = gofd.solve(gofd.shapes.lshape(), 0.5, tol=3e-4)
-    # By Cauchy and Schwarz, the integral's error is at most √|Ω| times that in L².
-    assert abs(u.integral() - LSHAPE_INTEGRAL[0.5]) <= math.sqrt(3) * 3e-4 * u.l2_error(0)
-    assert u.report.vertices < 30_000
-    assert u.report.levels > 1
+@pytest.mark.parametrize("s", [0.1, 0.5])
+def test_the_first_order_error_of_one_grid_is_counted(s):
+    f, exact = ball_mixed(1, s)
+    u = gofd.solve(gofd.shapes.interval(), s, f, tol=2e-7)
+    assert 2e-8 < relative_error(u, exact) <= 2e-7
+
+
+def two_intervals(gap):
+    """Return a mesh of (−1, 1) with a gap in the middle, and its boxes."""
+    boxes = [[(-1, -gap / 2)], [(gap / 2, 1)]]
+    parts = [(np.linspace(*ends, 11)[:, None], np.c_[:10, 1:11]) for (ends,) in boxes]
+    return gofd.Mesh(*side_by_side(*parts)), boxes
+
+
+@pytest.mark.mpi
+@pytest.mark.slow
+def test_a_narrow_gap_between_intervals():
+    mesh, boxes = two_intervals(2e-4)
+    exact = Oracle(boxes, riesz(0.5), layers=10, degree=5).solve()
+    assert relative_error(gofd.solve(mesh, 0.5, tol=1e-2), exact) <= 1e-2
+
+
+@pytest.mark.slow
+def test_the_eigenvalue_across_a_narrow_gap():
+    pytest.importorskip("slepc4py")
+    mesh, _ = two_intervals(2e-4)
+    assert gofd.eigen(mesh, 0.45, tol=1e-2).values[0] == pytest.approx(1.27404, rel=1e-2)
+
+
+@pytest.mark.long
+def test_a_narrow_gap_between_squares():
+    boxes = [[(-1.0005, -0.0005), (0, 1)], [(0.0005, 1.0005), (0, 1)]]
+    squares = [gofd.shapes.box(*np.transpose(box)).gather() for box in boxes]
+    u = gofd.solve(gofd.Mesh(*side_by_side(*squares)), 0.25, tol=1e-2)
+    assert relative_error(u, Oracle(boxes, riesz(0.25), layers=8, degree=5).solve()) <= 1e-2
+
+
+@pytest.mark.mpi
+def test_a_uniform_mesh_between_two_halvings_is_solved_alone():
+    """The fine meshes have 2 and 4 times the given divisions, and the last one 5."""
+    mesh = gofd.shapes.ball(0.35)
+    f, exact = ball_mixed(3, 0.5)
+    u = gofd.solve(mesh, 0.5, f, tol=1e-2)
+    assert u.mesh.num_cells == 5**3 * mesh.num_cells
+    assert relative_error(u, exact) <= u.report.estimated_error <= 1e-2
 
 
 def test_reaction_exterior_data_and_fields_follow_the_refinement():

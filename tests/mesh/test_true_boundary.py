@@ -149,6 +149,7 @@ def test_a_saved_solution_keeps_the_geometry(script, shared_path):
         assert np.allclose(x**2 / 4 + y**2, 1, rtol=0, atol=1e-9)
 
     arrays = dict(np.load(shared_path / "u.npz"))
+    assert arrays["format_version"] == 3
     mesh.comm.barrier()
     if mesh.comm.rank == 0:
         np.savez(shared_path / "u.npz", **arrays | {"patch_ids": arrays["patch_ids"][::-1]})
@@ -156,8 +157,9 @@ def test_a_saved_solution_keeps_the_geometry(script, shared_path):
         gofd.Solution.load(shared_path / "u.npz")
 
 
-def test_a_stored_ellipse_is_still_refined_onto_its_curve():
-    path = Path(__file__).parents[1] / "fixtures" / "patches_v1.npz"
+@pytest.mark.parametrize("name", ["solution_v3.npz", "solution_v3.gofd"])
+def test_a_stored_ellipse_is_still_refined_onto_its_curve(name):
+    path = Path(__file__).parents[1] / "fixtures" / name
     fine = gofd.Solution.load(path, comm=MPI.COMM_SELF).mesh.refine()._local_mesh
     x, y = fine.points[fine.on_boundary].T
     assert np.allclose(x**2 / 4 + y**2, 1, rtol=0, atol=1e-9)

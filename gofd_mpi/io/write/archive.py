@@ -10,7 +10,7 @@ import numpy as np
 from gofd_mpi.common import arguments
 from gofd_mpi.common.atomic import atomic
 from gofd_mpi.errors import InputError
-from gofd_mpi.io.write.containers import PARTS, Contents, read, write_npz, write_parts
+from gofd_mpi.io.write.containers import PARTS, PATCH, Contents, read, write_npz, write_parts
 from gofd_mpi.io.write.datasets import Rows, mesh_rows
 from gofd_mpi.io.write.destination import PathLike, as_path, check_destination
 from gofd_mpi.io.write.metadata import Metadata
@@ -31,7 +31,6 @@ Arrays = dict[str, np.ndarray]
 
 _FIELD = "field_"
 _EXTRA = "extra_"
-_PATCH = "patch_"
 
 
 @collective
@@ -77,7 +76,7 @@ def save(
     elif isinstance(mesh.boundary, Patches):
         for name, array in mesh.boundary.arrays().items():
             own = share(len(array), comm)
-            large[_PATCH + name] = Rows(array[own.start : own.stop], own.start, len(array))
+            large[PATCH + name] = Rows(array[own.start : own.stop], own.start, len(array))
     if path.suffix.lower() == PARTS:  # Finding the boundary again would take most of the memory.
         large["exposed"] = replace(cells, values=_exposed_once_oriented(mesh))
         return write_parts(comm, path, small, large)
@@ -179,8 +178,8 @@ def _boundary(contents: Contents, mesh: LocalMesh) -> TrueBoundary | None:
         if len(numbers) <= dim:
             raise InputError("its array spheres has the wrong type or shape")
         return Spheres(numbers[:dim], numbers[dim:])
-    if names := _names(contents, _PATCH):
-        parts = mesh.comm.allgather([contents.large[_PATCH + name].values for name in names])
+    if names := _names(contents, PATCH):
+        parts = mesh.comm.allgather([contents.large[PATCH + name].values for name in names])
         arrays = dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
         return Patches.of_arrays(arrays, dim, mesh.id_bound)
     return Spheres.unit(dim) if is_unit_ball else None

@@ -6,7 +6,7 @@ each dataset.
 
 import json
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -18,13 +18,15 @@ from gofd_mpi.common.rows import scramble
 from gofd_mpi.errors import InputError
 from gofd_mpi.io.write.datasets import Rows, fill_together
 from gofd_mpi.io.write.destination import writing_together
-from gofd_mpi.io.write.metadata import FORMAT_VERSION, PARTS_VERSION
+from gofd_mpi.io.write.metadata import FORMAT_VERSION, PARTS_VERSION, PATCHES_VERSION
 from gofd_mpi.mesh.geometry import chunks
 from gofd_mpi.parallel.collective import collective, fail_together, global_sum, on_root, share
 from gofd_mpi.parallel.runtime import MPI
 from gofd_mpi.version import __version__
 
 PARTS = ".gofd"
+#: The arrays of a curved boundary have names that start so.
+PATCH = "patch_"
 
 #: Every rank gets the whole of these arrays, and of any scalar. The others are split by rows.
 _SMALL = (
@@ -53,7 +55,7 @@ def write_npz(path: Path, arrays: Mapping[str, Any]) -> None:
 
     # Before NumPy 2, savez may pickle, and leaves the archive open when the disk is full.
     with ZipFile(path, "w") as archive:
-        for name, array in {**arrays, **_versions(FORMAT_VERSION)}.items():
+        for name, array in {**arrays, **_versions(FORMAT_VERSION, arrays)}.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
@@ -64,7 +66,8 @@ def write_parts(
 ) -> None:
     """Write a .gofd file, which replaces the old one once every rank's rows are on the disk."""
     header = {name: np.asarray(value).tolist() for name, value in small.items()}
-    text = json.dumps({**header, **_versions(PARTS_VERSION), "checksums": _checksums(comm, large)})
+    versions = _versions(PARTS_VERSION, large)
+    text = json.dumps({**header, **versions, "checksums": _checksums(comm, large)})
     on_root(comm, lambda: remove_drafts_of(path))
     with draft_of(path) as draft:
         fill_together(comm, path, draft, large, {"gofd": text, "crc32": zlib.crc32(text.encode())})
@@ -92,16 +95,19 @@ def read(comm: MPI.Comm, path: Path) -> Contents:
     return Contents(small, large)
 
 
-def _versions(format_version: int) -> dict[str, Any]:
+def _versions(format_version: int, names: Iterable[str]) -> dict[str, Any]:
+    """Return the lowest format that holds these arrays, which earlier releases may then read."""
+    if any(name.startswith(PATCH) for name in names):
+        format_version = PATCHES_VERSION
     return {"format_version": format_version, "gofd_mpi": __version__}
 
 
 def _require_version(small: Mapping[str, np.ndarray], wanted: int) -> None:
     version = small.get("format_version", "unknown")
-    if not np.array_equal(version, wanted):
+    if not any(np.array_equal(version, known) for known in (wanted, PATCHES_VERSION)):
         raise InputError(
             f"gofd-mpi {small.get('gofd_mpi')} wrote it in format {version}, and this release "
-            f"({__version__}) reads format {wanted}"
+            f"({__version__}) reads formats {wanted} and {PATCHES_VERSION}"
         )
 
 

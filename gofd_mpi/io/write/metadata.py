@@ -9,6 +9,8 @@ from gofd_mpi.version import __version__
 FORMAT_VERSION = 1
 #: The format version of a solution that is saved in parts, as a .gofd file.
 PARTS_VERSION = 2
+#: The version of a saved solution of either kind that also holds the patches of a curved boundary.
+PATCHES_VERSION = 3
 
 Metadata = Mapping[str, Any]
 
