@@ -25,7 +25,9 @@ def tolerance(draw: Draw) -> Case:
     # A width of 0 keeps data from being given by vertex, which would change the problem.
     if draw.chance(0.4):
         radius = draw.log_uniform(1e-3 if dim == 1 else 0.03, 0.3)
-        c = f"{draw.log_uniform(0.1, 30)}*({squared_distance(draw.place(0.6), radius)}<1)"
+        # The estimate cannot know that f cancels the jump, and in 2D a high one takes minutes.
+        height = draw.log_uniform(0.1, 30 if dim == 1 else 2)
+        c = f"{height}*({squared_distance(draw.place(0.6), radius)}<1)"
         draw.give("c", Field(c, 0, hidden=True))
         f += f"+{c}*{u}"
     if draw.chance(0.3):
