@@ -31,9 +31,9 @@ for suffix in (".npz", ".gofd"):
     )
 with tempfile.TemporaryDirectory() as folder:
     os.chdir(folder)  # The report would otherwise name the folder.
-    geometry = Path("ellipse.geo")
-    geometry.write_text('SetFactory("OpenCASCADE");\nDisk(1) = {0, 0, 0, 2, 1};\n')
-    curved = gofd.solve(gofd.Mesh.read(geometry, h=0.5), s=0.5)
+    geometry = Path("disk.geo")
+    geometry.write_text('SetFactory("OpenCASCADE");\nDisk(1) = {0, 0, 0, 1};\n')
+    curved = gofd.solve(gofd.Mesh.read(geometry, h=0.2), s=0.5, f=1.0)
     os.chdir(FOLDER)
 for suffix in (".npz", ".gofd"):
     writers[f"solution_v{metadata.PATCHES_VERSION}{suffix}"] = curved.write

@@ -13,7 +13,7 @@ from gofd_mpi.estimates.extrapolation import Extrapolation
 from gofd_mpi.estimates.gaps import Gaps
 from gofd_mpi.estimates.halving import Halving
 from gofd_mpi.estimates.hidden import hidden_in_eigenvalues, hidden_in_solution
-from gofd_mpi.estimates.one_grid import grid_part_of_mode, grid_part_of_solution
+from gofd_mpi.estimates.one_grid import doubt_of_grid, grid_part_of_mode, grid_part_of_solution
 from gofd_mpi.estimates.tolerance import Attempt, Goal
 from gofd_mpi.mesh.combination import redistributed
 from gofd_mpi.mesh.function import MeshFunction
@@ -50,6 +50,7 @@ class SolutionGoal(Goal):
         self._set_up = set_up
         self._guess = guess
         self._last = _Inheritance("last")
+        self._doubt = 1.0
         # The last solution leaves a residual far above its error, which falls in proportion.
         self._rtol = min(_RTOL_SHARE * tol, _LOOSEST_RTOL)
 
@@ -60,6 +61,7 @@ class SolutionGoal(Goal):
             start = _unknowns_of(solver, last) if last else None
             rtol = self._rtol if last else None
             u, report, found, *_ = solve_steady(solver, self.equation.on(mesh), guess, start, rtol)
+        self._doubt = doubt_of_grid(mesh, report)
         return Attempt([u], report, found), self._last.attach(redistributed(u, mesh), mesh)
 
     def solve_fine(self, halving: Halving) -> tuple[Attempt, Estimate]:
@@ -84,6 +86,9 @@ class SolutionGoal(Goal):
             x.scale(1 / size)
             difference.scale(1 / size)
             source_norm = _norm_of_image(solver, x)
+            # With exterior data, x leaves out the lift, and may be 0 though u is not.
+            if self.equation.exterior or not source_norm:
+                source_norm = max(source_norm, discretisation.min_eigenvalue)
             z = redistributed(_response(solver, difference), mesh)
             hidden = hidden_in_solution(solver, steady)
             at_gaps = [_gap_part(gaps, solver, fine)] if gaps else []
@@ -95,7 +100,8 @@ class SolutionGoal(Goal):
         from_grid = grid_part_of_solution(halving, fine, report)
         floors = [floor, Floor(hidden.floor, hidden.cause)]
         orthogonal = [local, slivers, from_grid]
-        estimate = Estimate.of(comm, orthogonal, [spread, *at_gaps], from_data, floors)
+        coherent = [Part.sum([spread], self._doubt), *at_gaps]
+        estimate = Estimate.of(comm, orthogonal, coherent, from_data, floors)
         return Attempt([u], report, found), estimate
 
 
@@ -107,10 +113,12 @@ class EigenvalueGoal(Goal):
         self._set_up = set_up
         self._modes = [_Inheritance(f"mode {k}") for k in range(count)]
         self._coarse_values = np.empty(0)
+        self._doubt = 1.0
 
     def solve_coarse(self, mesh: LocalMesh) -> tuple[Attempt, LocalMesh]:
         with self._solving(mesh) as (_, modes):
             self._coarse_values = np.array(modes.report.eigenvalues)
+        self._doubt = doubt_of_grid(mesh, modes.report)
         for mode, u in zip(self._modes, modes.functions, strict=True):
             mesh = mode.attach(redistributed(u, mesh), mesh)
         return Attempt(modes.functions, modes.report, modes.diagnostics), mesh
@@ -135,7 +143,7 @@ class EigenvalueGoal(Goal):
             extrapolation = Extrapolation(halving, self.equation, u, coarse)
             seen, floor = extrapolation.of_eigenvalue(self._coarse_values[k], value)
             from_grid = grid_part_of_mode(halving, u, modes.report, value)
-            coherent = [seen, *at_gaps[k]]
+            coherent = [Part.sum([seen], self._doubt), *at_gaps[k]]
             estimates.append(Estimate.of(comm, [from_grid], coherent, from_data, [floor]))
         attempt = Attempt(modes.functions, modes.report, modes.diagnostics)
         return attempt, Estimate.largest(comm, estimates)
@@ -195,8 +203,7 @@ def _norm_of_image(solver: LinearSolver, x: PETSc.Vec) -> float:
     image = discretisation.vector()
     solver.stiffness.apply(x, load)
     discretisation.space.solve_gram(load, image)
-    # With exterior data, x leaves out the lift, and may be 0 though u is not.
-    return max(abs(load.dot(image)) ** 0.5, discretisation.min_eigenvalue)
+    return abs(load.dot(image)) ** 0.5
 
 
 def _gap_part(gaps: Gaps, solver: LinearSolver, u: MeshFunction) -> Part:

@@ -1,8 +1,9 @@
-"""The small error of first order that one grid leaves, as if the boundary lay slightly elsewhere.
+"""The errors of one grid that a halving may fail to show, since they can cancel in its change.
 
-It has the opposite sign to the mesh's error, and so can cancel the change that a halving makes. At
-a distance t from the boundary, u is off by the fraction ε h / t, where h is the grid's spacing.
-Levels have a symbol of higher order, and leave far less of it.
+A fine grid leaves a small error of first order. At a distance t from the boundary, u is off by the
+fraction ε h / t, where h is the spacing. Levels have a symbol of higher order, and leave far less.
+
+A coarse grid has an error that falls at no steady rate, above all at a re-entrant corner.
 """
 
 import math
@@ -15,12 +16,26 @@ from gofd_mpi.estimates.halving import Halving
 from gofd_mpi.estimates.slivers import traces
 from gofd_mpi.mesh.facets import boundary_facets
 from gofd_mpi.mesh.function import MeshFunction
+from gofd_mpi.mesh.local import LocalMesh
 from gofd_mpi.parallel.collective import collective, global_sum
 from gofd_mpi.reports.report import Report
 
 # This is ε, measured on fine meshes of the interval and the square. Less risks a miss at tolerances
 # below 1e-4, and more grades the mesh where one grid would do.
 _OFFSET = 1.5e-3
+# A grid is coarse if it has fewer points than this along d |Ω| / |∂Ω|, the radius of a ball. With a
+# lower value coarse L-shapes miss their tolerance, and a higher one adds rounds.
+_STEADY_POINTS = 27
+_MAX_DOUBT = 4  # With more, a loose tolerance on a thin domain would take a costly grid.
+
+
+@collective
+def doubt_of_grid(mesh: LocalMesh, report: Report) -> float:
+    """Return the factor by which a change from the result with this report may be too small."""
+    if report.levels > 1:
+        return 1.0
+    radius = mesh.dim * mesh.measure / global_sum(mesh.comm, boundary_facets(mesh).areas.sum())
+    return min(max(_STEADY_POINTS * report.grid_spacing / radius, 1) ** 2, _MAX_DOUBT)
 
 
 @collective

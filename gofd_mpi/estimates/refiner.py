@@ -86,15 +86,8 @@ class Refiner:
         local_growth = model.growth(model.halvings(lambda n: model.error(n) <= _AIM * goal))
         local_cost = local_growth * (1 if has_levels else _COST_OF_LEVELS[mesh.dim])
         if self._may_grade and local_cost < uniform_growth:
-            growth = _first_step(local_growth, max_growth)
-            # What cannot be lowered much in one round is no reason to refine the rest.
-            least = max(estimate.reducible / _MAX_GAIN, 2 * model.error(_MAX_HALVINGS))
-            halvings = model.halvings(
-                lambda n: model.growth(n) >= growth or model.error(n) <= least
-            )
-            is_last = local_growth <= max_growth and least <= goal
             self._divisions = 1
-            return Step(rebalance(graded(mesh, 2**-halvings)), is_last)
+            return _local_step(mesh, model, goal, local_growth, max_growth)
         factor = _first_step(uniform_growth, max_growth) ** (1 / mesh.dim)
         self._divisions = max(self._divisions + 1, round(self._divisions * factor))
         return Step(rebalance(refine(self._root, self._divisions)), self._divisions >= divisions)
@@ -158,6 +151,19 @@ class _Model:
             return np.round(self._dim * halvings.clip(0, _MAX_HALVINGS)) / self._dim
 
         return best(_least(lambda x: is_enough(best(x)), -10, 100))
+
+
+def _local_step(
+    mesh: LocalMesh, model: _Model, goal: float, growth: float, max_growth: float
+) -> Step:
+    """Return the first of the local rounds that reach the goal with this growth in all."""
+    first = _first_step(growth, max_growth)
+    now = model.error(0)
+    lowest = model.error(_MAX_HALVINGS)
+    # Close to the lowest error of one round, all cells would be refined for the sake of a few.
+    enough = max(now / _MAX_GAIN, min(2 * lowest, (lowest + now) / 2))
+    halvings = model.halvings(lambda n: model.growth(n) >= first or model.error(n) <= enough)
+    return Step(rebalance(graded(mesh, 2**-halvings)), growth <= max_growth and enough <= goal)
 
 
 def _around_vertices(mesh: LocalMesh, part: Part) -> Part:

@@ -146,13 +146,13 @@ class _Rounds:
                 # A finer mesh under a coarser grid has done worse, so the last result stands.
                 return f"{_GRID_STAYS}; on the next one {cap}"
             self._accept(fine, estimate.error)
-            if estimate.error <= (tol if is_foreseen else _UNFORESEEN * tol):
+            floor, cause = estimate.floor
+            if estimate.reducible <= (tol - floor) * (1 if is_foreseen else _UNFORESEEN):
                 return "the grid does not resolve the mesh" if cap else ""
             if cap and estimate.error > _STALLED * last_error:
                 return _GRID_STAYS
 
             # Under a floor above the tolerance, refining goes on until the floor leads.
-            floor, cause = estimate.floor
             goal = tol - floor if floor < tol else floor
             if floor >= tol and estimate.reducible <= goal:
                 return cause

@@ -120,6 +120,28 @@ def test_corners_are_refined_locally(tol, max_vertices):
     assert u.report.levels > 1
 
 
+@pytest.mark.slow
+def test_a_coarse_grid_at_a_corner_is_not_trusted():
+    """The errors on the first two meshes are almost equal, and c multiplies them by 18."""
+    oracle = Oracle(LSHAPE, lambda k2: k2**0.5 - 2.3, layers=6, degree=4, far=5)
+    u = gofd.solve(gofd.shapes.lshape(0.5), 0.5, c=-2.3, tol=3e-2)
+    assert relative_error(u, oracle.solve()) <= 3e-2
+
+
+@pytest.mark.slow
+def test_nor_is_it_for_an_eigenvalue():
+    pytest.importorskip("slepc4py")
+    found = gofd.eigen(gofd.shapes.lshape(0.25), 0.5, tol=2e-3)
+    assert found.values == pytest.approx(eigenvalues("lshape", 0.5), rel=2e-3)
+
+
+def test_a_point_source_of_very_low_order_is_still_refined():
+    with pytest.warns(gofd.GofdWarning):
+        u = gofd.solve(gofd.shapes.interval(), 0.27, sources=[0.13], tol=0.01, max_levels=2)
+    assert "no further" in u.report.warnings[-1]
+    assert u.report.vertices > 50
+
+
 def test_smooth_data_are_refined_uniformly():
     mesh = gofd.shapes.disk(0.2)
     f, exact = ball_mixed(2, 0.7)

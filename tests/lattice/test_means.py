@@ -19,4 +19,4 @@ def test_only_quadratic_means_conserve_the_second_moments(dim):
         masses = means(gauge, points, np.eye(dim), 0.0, lambda *_: None, 1e-5).values / mass
         assert masses.sum() == pytest.approx(1, abs=1e-3)
         assert masses @ points == pytest.approx(centre, abs=1e-3)
-        assert np.allclose((points.T * masses) @ points, second, atol=1e-3) == is_conserved
+        assert np.allclose((points.T * masses) @ points, second, rtol=0, atol=1e-3) == is_conserved

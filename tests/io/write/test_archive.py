@@ -74,13 +74,16 @@ def test_every_bit_of_a_function_is_kept(comm, tilted, path):
 @pytest.mark.mpi
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("solution_v*")), ids=lambda p: p.name)
 def test_stored_solutions_still_load(path):
-    """They hold u = (2/π) √(1 − r²), on a disk of 30 sides."""
+    """They hold u = (2/π) √(1 − r²), on a disk of about 30 sides."""
     u = gofd.Solution.load(path)
     points = np.array([[0, 0], [0.3, 0.4], [0, -0.8], [1, 1]])
     exact = DISK_PEAK * np.sqrt([1, 0.75, 0.36, 0])
     np.testing.assert_allclose(u(points), exact, rtol=0.03)
     assert u._function.integral() == pytest.approx(DISK_INTEGRAL, rel=0.03)
-    assert u.l2_error("2/pi*sqrt(1 - r^2)") == pytest.approx(u.report.l2_error, rel=1e-9, abs=0)
+    assert u._function.integral() == pytest.approx(u.report.integral, rel=1e-9, abs=0)
+    if "v3" not in path.name:  # That disk is from a geometry file, so its report has no error.
+        error = u.l2_error("2/pi*sqrt(1 - r^2)")
+        assert error == pytest.approx(u.report.l2_error, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("pickles_v*")), ids=lambda p: p.name)
