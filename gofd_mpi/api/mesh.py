@@ -16,6 +16,7 @@ from gofd_mpi.api.pickling import packed, unpacked
 from gofd_mpi.common import arguments
 from gofd_mpi.common.messages import option
 from gofd_mpi.errors import InputError, MeshError
+from gofd_mpi.estimates.slivers import leading_record_error
 from gofd_mpi.io import write as output
 from gofd_mpi.io.read import RawMesh, files_of, has_parts, read_mesh, read_part
 from gofd_mpi.io.write.destination import PathLike
@@ -44,6 +45,8 @@ if TYPE_CHECKING:
 # higher ones refuse a mesh that would fit.
 _ADAPTATION_BYTES_PER_CELL = {1: 600, 2: 850, 3: 2200}
 _HELD_BACK = "Refinement held back some vertices from the curved boundary"
+_COARSE_RECORD = "Refinement follows a record of the curved boundary that may be off"
+_OF_REFINING = (_HELD_BACK, _COARSE_RECORD)
 
 
 @collective
@@ -148,10 +151,13 @@ class Mesh:
         start = time.perf_counter()
         for _ in range(times):
             local = refine_without_dents(local)
-        notices = tuple(text for text in self.notices if not text.startswith(_HELD_BACK))
+        notices = tuple(text for text in self.notices if not text.startswith(_OF_REFINING))
         if depth := deepest_dent(local):
             remedy = f"Start from a smaller {option('h')}, or mend the cells there."
             notices += (f"{_HELD_BACK} by up to {depth:.2g}, so as to crush no cell. {remedy}",)
+        if error := leading_record_error(local):
+            remedy = f"Start from a smaller {option('h')}."
+            notices += (f"{_COARSE_RECORD} by up to {error:.2g}, and keeps that error. {remedy}",)
         return self._wrap(local.made_since(start, notices=notices))
 
     def gather(self) -> tuple[np.ndarray, np.ndarray] | None:

@@ -15,7 +15,7 @@ _BEST_FIT = 0.5
 # that is not resolved yet shows any order, and 0 would make the estimate infinite.
 _MIN_ORDER = 0.5
 
-_COARSE_RECORD = "the first mesh recorded its geometry no better, so start from a finer one"
+_COARSE_RECORD = "the first mesh is too coarse to record the curved boundary that well"
 
 
 @collective

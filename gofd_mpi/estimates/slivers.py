@@ -10,7 +10,7 @@ from gofd_mpi.mesh.boundary.base import Blends, TrueBoundary
 from gofd_mpi.mesh.facets import BoundaryFacets, boundary_facets
 from gofd_mpi.mesh.function import MeshFunction
 from gofd_mpi.mesh.local import LocalMesh
-from gofd_mpi.parallel.collective import collective, global_sum
+from gofd_mpi.parallel.collective import collective, global_max, global_sum
 
 # Rules of degree 2 on an edge and on a triangle, with equal weights. They are exact for the gap
 # under a parabola, and do not miss that under an S-shaped curve, as the midpoint would.
@@ -61,6 +61,18 @@ def sliver_errors(halving: Halving, u: MeshFunction, z: MeshFunction) -> Slivers
     lasting = [facets.areas * u_factor**2 @ _shift_error(unknown, width, beta), unknown @ slopes]
     square, change = global_sum(fine.comm, lasting)
     return Slivers(halving.by_cell(squares), halving.by_cell(changes), math.sqrt(square), change)
+
+
+@collective
+def leading_record_error(mesh: LocalMesh) -> float:
+    """Return how far the recorded boundary may be off, if that outweighs the slivers, or else 0."""
+    boundary = mesh.curved_boundary
+    if not boundary:
+        return 0.0
+    facets = boundary_facets(mesh)
+    gaps, unknown = _gaps(mesh, boundary, facets, _RULES[mesh.dim])
+    slivers, doubtful = global_sum(mesh.comm, [facets.areas @ gaps, facets.areas @ unknown])
+    return global_max(mesh.comm, unknown) if doubtful > slivers else 0.0
 
 
 def traces(u: MeshFunction, facets: BoundaryFacets, beta: float) -> np.ndarray:

@@ -136,7 +136,7 @@ class _Rounds:
         tol = self._tol
         dim = self._mesh.dim
         if self._goal.equation.error_order(dim) <= 0:
-            return f"for s ≤ {dim}/4 the response to a point source has no finite L² norm"
+            return f"for s ≤ {dim / 4:g} the response to a point source has no finite L² norm"
         is_foreseen = False
         for _ in range(_MAX_ROUNDS):
             fine, estimate = self._solve_fine()

@@ -165,6 +165,14 @@ def test_a_stored_geometry_is_still_followed(name):
     assert np.allclose(x**2 + y**2, 1, rtol=0, atol=1e-9)
 
 
+def test_a_tip_that_the_first_mesh_cannot_record_is_named_in_a_notice(script):
+    path = script('SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1, 0.1};')
+    coarse, fine = (gofd.Mesh.read(path, h=h).refine(4) for h in (0.5, 0.05))
+    assert abs(coarse.measure / (0.1 * PI) - 1) > 1e-2 > abs(fine.measure / (0.1 * PI) - 1)
+    assert "may be off" in coarse.notices[-1]
+    assert not any("may be off" in notice for notice in fine.notices)
+
+
 def test_a_dent_is_named_in_a_notice():
     """The curved side crosses the opposite corner, so no mesh can follow it."""
     points = [[0, 0], [1, 0], [0.5, 0.1], [0.5, 0.2], [0.75, 0.05], [0.25, 0.05]]
