@@ -61,7 +61,7 @@ class Refiner:
         self._may_grade = may_grade
         self._root = mesh
         self._divisions = 1
-        self._errors_by_divisions: dict[int, float] = {}
+        self._error_of_root = math.inf
 
     def next_step(
         self, mesh: LocalMesh, estimate: Estimate, goal: float, has_levels: bool, max_growth: float
@@ -69,11 +69,9 @@ class Refiner:
         """Return the successor of a mesh, on the way to an error of `goal` above the floor."""
         if self._divisions == 1:
             self._root = mesh
-            self._errors_by_divisions = {}
-        self._errors_by_divisions[self._divisions] = estimate.reducible
-        if (error := self._error_after_half_step()) <= goal:
-            finer = refine(self._root, 2 * self._divisions + 1)
-            return Step(rebalance(finer), True, error + estimate.floor.error)
+            self._error_of_root = estimate.reducible
+        if (error := self._error_with_five_divisions(estimate.reducible)) <= goal:
+            return Step(rebalance(refine(self._root, 5)), True, error + estimate.floor.error)
 
         model = _Model(mesh, estimate)
         goal = min(goal, estimate.reducible)
@@ -92,17 +90,15 @@ class Refiner:
         self._divisions = max(self._divisions + 1, round(self._divisions * factor))
         return Step(rebalance(refine(self._root, self._divisions)), self._divisions >= divisions)
 
-    def _error_after_half_step(self) -> float:
-        """Return the error with one more division than the last fine mesh has, or infinity.
+    def _error_with_five_divisions(self, error: float) -> float:
+        """Return it from the errors with 2 and 4 divisions, if those were the last two fine meshes.
 
-        That mesh is the halving of none, but it is at most a quarter finer than the last. So the
-        order that the last two uniform rounds have shown gives its error.
+        That mesh is the halving of none, but the next that is one costs far more. Later steps of
+        this kind would gain less than the grid's error varies from mesh to mesh.
         """
-        if len(self._errors_by_divisions) < 2:
+        if self._divisions != 2:
             return math.inf
-        (m, before), (n, error) = list(self._errors_by_divisions.items())[-2:]
-        order = min(math.log(before / error, n / m), -math.log2(MIN_CONTRACTION))
-        return error * (2 * n / (2 * n + 1)) ** order
+        return error * max(error / self._error_of_root, MIN_CONTRACTION) ** math.log2(5 / 4)
 
 
 class _Model:

@@ -192,11 +192,11 @@ def test_a_narrow_gap_between_squares():
 @pytest.mark.mpi
 def test_a_uniform_mesh_between_two_halvings_is_solved_alone():
     """The fine meshes have 2 and 4 times the given divisions, and the last one 5."""
-    mesh = gofd.shapes.ball(0.35)
-    f, exact = ball_mixed(3, 0.5)
-    u = gofd.solve(mesh, 0.5, f, tol=1e-2)
-    assert u.mesh.num_cells == 5**3 * mesh.num_cells
-    assert relative_error(u, exact) <= u.report.estimated_error <= 1e-2
+    mesh = gofd.shapes.disk(0.1)
+    f, exact = ball_mixed(2, 0.7)
+    u = gofd.solve(mesh, 0.7, f, tol=3.5e-4)
+    assert u.mesh.num_cells == 5**2 * mesh.num_cells
+    assert relative_error(u, exact) <= u.report.estimated_error <= 3.5e-4
 
 
 def test_reaction_exterior_data_and_fields_follow_the_refinement():
