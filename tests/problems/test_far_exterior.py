@@ -1,6 +1,7 @@
 """Exterior data count as far out as they reach, and a cut-off that the user asks for is named."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -150,7 +151,9 @@ def test_a_tolerance_resolves_a_layer_next_to_the_boundary(start, stop):
 @pytest.mark.mpi
 @pytest.mark.parametrize("g", [RAMP, "200<x<300"])
 def test_a_radius_alone_is_an_error_that_ends_a_tolerance(g):
-    with pytest.warns(gofd.GofdWarning, match="cut-off of the exterior data at the radius 100"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gofd.GofdWarning)  # Only rank 0 warns.
         u = gofd.solve(gofd.shapes.interval(), 0.25, 0, exterior=g, exterior_radius=100, tol=1e-3)
+    assert "cut-off of the exterior data at the radius 100" in u.report.warnings[-1]
     assert u.report.vertices < 200
     assert u.report.estimated_error > 0.1
