@@ -199,10 +199,10 @@ def layer_warnings(
 
 
 def _exterior_layer_spoils(u: MeshFunction, outer: np.ndarray, strengths: np.ndarray) -> bool:
-    """Return whether the `outer` cells let in so much of the exterior data that u is far off.
+    """Return whether the boundary cells `outer` leave a relative L² error above `_MAX_ERROR`.
 
-    Across such a cell u falls like 1 − ξ^β, however thin the true layer is. As c h^α grows, all of
-    that is error, and it may outweigh a u that the reaction holds far below the data.
+    Across such a cell, u falls from the exterior data by Δu like 1 − ξ^β, however thin the true
+    layer is. With k = c h^α from `strengths`, the error is Δu (1 − ξ^β) k / (k + `_HALF_LOST`).
     """
     mesh = u.mesh
     beta = u.weight.exponent or 1.0
